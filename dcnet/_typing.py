@@ -1,0 +1,8 @@
+"""Type aliases."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Window = tuple[float, float]
