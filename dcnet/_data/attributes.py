@@ -1,0 +1,192 @@
+"""Checking the tables of nodes and of dyads."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcnet._data.clock import Clock
+from dcnet._data.columns import column, missing_error, plain_values, unusable
+from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids
+from dcnet._data.network import Attributes, Labels, Options
+from dcnet._data.timeline import Timeline
+from dcnet._errors import InputError, counted, first_few
+from dcnet._typing import Array
+
+Spells = tuple[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class NodeTable:
+    """One side's nodes. `listed` has every id given, and `code` its number, or -1 if dropped."""
+
+    listed: pd.Index
+    code: Array
+    attributes: Attributes
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.listed[self.code >= 0].rename("node")
+
+    def encode(self, ids: pd.Series, source: str) -> Array:
+        """Code the ids of another table."""
+        remedy = "Add them to nodes, or remove their rows."
+        found = code_ids(ids, self.listed, source, remedy)
+        return found if (self.code >= 0).all() else self.code[found]
+
+
+def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
+    """The id column of a node table or, without it, the index."""
+    if node in nodes.columns or (node != "node" and node != nodes.index.name):
+        ids = column(nodes, node, "nodes", "node")
+    else:
+        ids = pd.Series(nodes.index.to_flat_index())
+    if (absent := absent_ids(ids)).any():
+        raise InputError(
+            f"Column {node!r} of nodes has no id in rows {first_few(nodes.index[absent])}. "
+            "Give each row an id, or remove it."
+        )
+    return ids
+
+
+def has_spells(table: pd.DataFrame | None, spells: Spells) -> bool:
+    """Whether a table has any of the columns that bound rows in time."""
+    return table is not None and any(name in table.columns for name in spells or ())
+
+
+def _spans(table: pd.DataFrame, name: str, spells: Spells, clock: Clock) -> tuple[Array, Array]:
+    bounds = [np.full(len(table), -np.inf), np.full(len(table), np.inf)]
+    if spells is not None and has_spells(table, spells):
+        for k, bound in enumerate(spells):
+            if bound is not None:
+                values = column(table, bound, name, "spells")
+                times = clock.to_floats(values, f"Column {bound!r} of {name}")
+                bounds[k] = np.where(np.isnan(times), bounds[k], times)
+    if (backwards := bounds[0] >= bounds[1]).any():
+        raise InputError(
+            f"Rows {first_few(table.index[backwards])} of {name} do not stop after they start "
+            f"(columns {spells}). A spell is [start, stop); correct or remove them."
+        )
+    return bounds[0], bounds[1]
+
+
+def _clash_error(timeline: Timeline, table: str, offenders: str) -> InputError:
+    if timeline.varies:
+        return InputError(
+            f"The spells in {table} overlap for {offenders}. "
+            "End each row no later than the next one starts."
+        )
+    return InputError(
+        f"{table} has duplicated rows for {offenders}. Keep one row for each, "
+        "or pass spells=(start, stop) if the rows hold at different times."
+    )
+
+
+def read_nodes(
+    nodes: pd.DataFrame,
+    node: Any,
+    used: Collection[str],
+    spells: Spells,
+    clock: Clock,
+    missing: str,
+) -> NodeTable:
+    """Check one side's nodes and keep the attributes that the formula uses."""
+    ids = node_ids(nodes, node)
+    listed = distinct_ids(ids)
+    position = find_ids(ids, listed)
+    start, stop = _spans(nodes, "nodes", spells, clock)
+    order = np.lexsort((start, position))
+    timeline = Timeline(position[order], start[order], stop[order])
+    if len(clash := timeline.clashes()):
+        raise _clash_error(timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]))
+    complete = np.ones(len(listed), dtype=bool)
+    for name in used:
+        gaps = np.unique(position[unusable(column(nodes, name, "nodes"))])
+        if len(gaps) and missing == "raise":
+            raise missing_error(name, "nodes", listed[gaps], "node")
+        complete[gaps] = False
+    code = np.where(complete, np.cumsum(complete) - 1, -1)
+    rows = order[complete[position[order]]]
+    values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
+    timeline = Timeline(code[position[rows]], start[rows], stop[rows])
+    return NodeTable(listed, code, Attributes(timeline, values))
+
+
+def read_dyads(
+    dyads: pd.DataFrame,
+    sides: tuple[NodeTable, NodeTable],
+    used: Collection[str],
+    spells: Spells,
+    options: Options,
+    labels: Labels,
+    notes: list[str],
+) -> Attributes:
+    """Check the dyads and keep the covariates that the formula uses."""
+    codes = []
+    for name, keyword, side in zip(labels.columns, ("sender", "receiver"), sides, strict=False):
+        ids = column(dyads, name, "dyads", keyword)
+        if (absent := absent_ids(ids)).any():
+            raise InputError(
+                f"Column {name!r} of dyads is missing in rows {first_few(dyads.index[absent])}. "
+                "Give each row both ids, or remove it."
+            )
+        codes.append(side.encode(ids, f"Column {name!r} of dyads"))
+    i, j = codes
+    start, stop = _spans(dyads, "dyads", spells, labels.clock)
+    rows = np.flatnonzero((i >= 0) & (j >= 0) & ((i != j) | (not options.drops_loops)))
+    if len(rows) == 0:
+        raise InputError("dyads lists no pair of the network. Add its rows, or leave it out.")
+    barred = np.zeros(len(dyads), dtype=bool)
+    for name in used:
+        gaps = rows[unusable(column(dyads, name, "dyads"))[rows]]
+        if len(gaps) == len(rows) or (len(gaps) and options.missing == "raise"):
+            raise missing_error(name, "dyads", dyads.index[gaps])
+        barred[gaps] = True
+    if barred.any():
+        notes.append(
+            f"Dropped {counted(barred.sum(), 'row')} of dyads with missing values from the risk set."
+        )
+    i, j = i[rows], j[rows]
+    if options.undirected:
+        rows, i, j = _both_orders(dyads[list(used)], rows, i, j, start, stop)
+    n_receivers = len(labels.receivers)
+    order = np.lexsort((start[rows], i * n_receivers + j))
+    rows = rows[order]
+    timeline = Timeline((i * n_receivers + j)[order], start[rows], stop[rows])
+    if len(clash := timeline.clashes()):
+        pairs = np.divmod(np.unique(timeline.key[clash]), n_receivers)
+        raise _clash_error(timeline, "dyads", labels.name_pairs(*pairs))
+    # Barred rows never reach the formula; they borrow a complete row's values.
+    source = np.where(barred[rows], rows[np.argmin(barred[rows])], rows)
+    values = {name: plain_values(dyads[name].iloc[source]) for name in used}
+    return Attributes(timeline, values, barred[rows] if barred.any() else None)
+
+
+def _both_orders(
+    values: pd.DataFrame, rows: Array, i: Array, j: Array, start: Array, stop: Array
+) -> tuple[Array, Array, Array]:
+    """Add each row's mirror image, unless the table already has it with equal values."""
+    content = [start[rows], stop[rows], *(pd.factorize(values[name])[0][rows] for name in values)]
+    given = pd.MultiIndex.from_arrays([i, j, *content])
+    lacking = ~pd.MultiIndex.from_arrays([j, i, *content]).isin(given)
+    return np.append(rows, rows[lacking]), np.append(i, j[lacking]), np.append(j, i[lacking])
+
+
+def fill_values(dyad_fill: Any, used: Collection[str]) -> dict[str, Any] | None:
+    """The value of each used covariate for pairs that the dyads omit."""
+    if dyad_fill is None:
+        return None
+    fill = {
+        name: dyad_fill.get(name) if isinstance(dyad_fill, dict) else dyad_fill for name in used
+    }
+    for name, value in fill.items():
+        if not pd.api.types.is_scalar(value) or unusable(pd.Series([value]))[0]:
+            raise InputError(
+                f"dyad_fill gives {value!r} for {name!r}. Pass one finite value, "
+                "or a dictionary with one for each dyads column in the formula."
+            )
+    return {name: getattr(value, "item", lambda v=value: v)() for name, value in fill.items()}

@@ -1,0 +1,83 @@
+"""Rows that each hold for one key, a node or a pair, over a span of time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcnet._typing import Array
+
+
+def expand_ranges(first: Array, stop: Array) -> tuple[Array, Array]:
+    """List every index of the ranges [first, stop), with the number of its range."""
+    lengths = np.maximum(stop - first, 0)
+    owner = np.repeat(np.arange(len(first)), lengths)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(lengths) + lengths)[owner]
+
+
+def distinct(values: Array) -> Array:
+    """The sorted distinct values. Sorting is far faster than the hashing in `np.unique`."""
+    ordered = np.sort(values)
+    return ordered[starts_run(ordered)]
+
+
+def starts_run(*columns: Array) -> Array:
+    """Mark the rows that differ from the one before in any column."""
+    new = np.zeros(len(columns[0]), dtype=bool)
+    new[:1] = True
+    for values in columns:
+        new[1:] |= values[1:] != values[:-1]
+    return new
+
+
+def position_in(ordered: Array, values: Array) -> Array:
+    """The position of each value in a sorted array, or -1."""
+    if len(ordered) == 0:
+        return np.full(len(values), -1)
+    found = np.minimum(np.searchsorted(ordered, values), len(ordered) - 1)
+    return np.where(ordered[found] == values, found, -1)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Rows sorted by key and start, whose spans do not overlap within a key."""
+
+    key: Array
+    start: Array
+    stop: Array
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether any row is bounded in time."""
+        return bool(np.isfinite(self.start).any() or np.isfinite(self.stop).any())
+
+    @cached_property
+    def _search_index(self) -> tuple[Array, Array, Array]:
+        """Distinct keys, distinct starts, and one sorted integer for each row's pair of them."""
+        keys, starts = distinct(self.key), distinct(self.start)
+        packed = np.searchsorted(keys, self.key) * (len(starts) + 1)
+        return keys, starts, packed + np.searchsorted(starts, self.start) + 1
+
+    def row_at(self, keys: Array, times: Array | None, just_before: bool = False) -> Array:
+        """The row of each key that holds over [start, stop), or (start, stop]; -1 if none."""
+        if times is None or not self.varies:
+            return position_in(self.key, keys)
+        own_keys, starts, packed = self._search_index
+        begun = np.searchsorted(starts, times, "left" if just_before else "right")
+        wanted = np.searchsorted(own_keys, keys) * (len(starts) + 1) + begun
+        row = np.searchsorted(packed, wanted, "right") - 1
+        running = times <= self.stop[row] if just_before else times < self.stop[row]
+        return np.where((row >= 0) & (self.key[row] == keys) & running, row, -1)
+
+    def cuts(self, keys: Array) -> tuple[Array, Array]:
+        """Every start and stop of the keys' rows: the position in `keys`, and the time."""
+        first, stop = (np.searchsorted(self.key, keys, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        owner, rows = expand_ranges(first, stop)
+        return np.tile(owner, 2), np.concatenate([self.start[rows], self.stop[rows]])
+
+    def clashes(self) -> Array:
+        """The rows that begin before the key's previous row has ended."""
+        clash = (self.key[1:] == self.key[:-1]) & (self.start[1:] < self.stop[:-1])
+        return np.flatnonzero(clash) + 1
