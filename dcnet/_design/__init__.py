@@ -1,0 +1,1 @@
+"""From a formula to the covariates of every pair, without a row for each."""

@@ -1,0 +1,98 @@
+"""Sums over all pairs at the cost of nodes, types and exceptions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcnet._design.pairs import PairDesign, PairIndex, gather
+from dcnet._typing import Array
+
+
+class PairMatrix:
+    """A senders-by-receivers matrix, or a stack of them, given by one value a slot.
+
+    A single matrix multiplies a vector or a stack of vectors; a stack multiplies one vector.
+    """
+
+    def __init__(self, index: PairIndex, values: Array) -> None:
+        self.index = index
+        self.values = values
+        self.table = index.table(values)
+        self.displaced = gather(values, index.exception_cells)
+        self.excess = index.own(values) - self.displaced
+
+    def row_sums(self, weights: Array) -> Array:
+        """For each sender i, the sum over j of ``M[i, j] * weights[j]``."""
+        index = self.index
+        senders, receivers = index.exception_nodes
+        by_type = index.receiver_types.sum(weights)
+        sums = self.table @ by_type if weights.ndim == 1 else by_type @ self.table.T
+        sums = index.sender_types.spread(sums)
+        sums += senders.sum(self.excess * receivers.spread(weights))
+        return sums
+
+    def column_sums(self, weights: Array) -> Array:
+        """For each receiver j, the sum over i of ``weights[i] * M[i, j]``."""
+        index = self.index
+        senders, receivers = index.exception_nodes
+        sums = index.receiver_types.spread(index.sender_types.sum(weights) @ self.table)
+        sums += receivers.sum(self.excess * senders.spread(weights))
+        return sums
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The pairs' exposures times ``exp(z'gamma)``; `by_piece` has one value a piece."""
+
+    design: PairDesign
+    by_piece: Array
+
+    @classmethod
+    def at(cls, design: PairDesign, exposure: Array, gamma: Array) -> Rates:
+        """Evaluate the rates for given exposures of the pieces."""
+        by_piece = gamma @ design.pieces.z
+        np.exp(by_piece, out=by_piece)
+        by_piece *= exposure
+        return cls(design, by_piece)
+
+    @cached_property
+    def matrix(self) -> PairMatrix:
+        """The rate of each pair when its node effects are zero."""
+        return PairMatrix(self.design.index, self.design.pieces.owner.sum(self.by_piece))
+
+    @cached_property
+    def _z_by_piece(self) -> Array:
+        return self.design.pieces.z * self.by_piece
+
+    @cached_property
+    def z_matrix(self) -> PairMatrix:
+        """The same, times each covariate."""
+        return PairMatrix(self.design.index, self.design.pieces.owner.sum(self._z_by_piece))
+
+    def z_margins(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The row sums and column sums of ``mu * z``, terms by nodes."""
+        return u * self.z_matrix.row_sums(v), v * self.z_matrix.column_sums(u)
+
+    def z_squares(self, u: Array, v: Array) -> Array:
+        """The sum of ``mu * z z'`` over all pairs."""
+        pieces = self.design.pieces
+        totals = pieces.owner.spread(self.design.index.slot_totals(u, v))
+        return inner_products(self._z_by_piece, pieces.z, totals)
+
+
+def inner_products(left: Array, right: Array, weights: Array | None = None) -> Array:
+    """``(left * weights) @ right.T`` for a few long rows, in blocks that stay in the cache."""
+    products = np.zeros((len(left), len(right)))
+    for block in blocks(left.shape[1], len(left)):
+        part = left[:, block] if weights is None else left[:, block] * weights[block]
+        products += part @ right[:, block].T
+    return products
+
+
+def blocks(length: int, width: int = 1, budget: int = 32_768, smallest: int = 2048) -> list[slice]:
+    """Cut a range into slices of about `budget` numbers, at `width` numbers an item."""
+    step = max(budget // max(width, 1), min(budget, smallest))
+    return [slice(first, min(first + step, length)) for first in range(0, length, step)]

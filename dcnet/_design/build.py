@@ -1,0 +1,210 @@
+"""From a checked network, and a formula or an array, to an identified design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcnet._data.network import Network
+from dcnet._design.coding import Column, code_columns, pool_orders
+from dcnet._design.factors import Evaluated, Rows, evaluate
+from dcnet._design.feedback import Feedback
+from dcnet._design.formula import Formula
+from dcnet._design.history import history_steps
+from dcnet._design.identify import Scaling, identify
+from dcnet._design.layout import Layout, lay_out, require_room
+from dcnet._design.pairs import PairDesign, gather
+from dcnet._errors import InputError, counted, first_few
+from dcnet._typing import Array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The names of the identified columns, and what became of the others.
+
+    `cells` gives (term, sender level, receiver level) for each column of a ``c_i:c_j`` term.
+    """
+
+    names: tuple[str, ...]
+    absorbed: tuple[str, ...] = ()
+    collinear: tuple[str, ...] = ()
+    references: dict[str, str] = field(default_factory=dict)
+    cells: dict[str, tuple[str, str, str]] = field(default_factory=dict)
+
+    def losses(self) -> str:
+        """Say which columns were dropped, and why."""
+        sentences = []
+        if self.absorbed:
+            sentences.append(
+                f"Absorbed by the node effects: {first_few(self.absorbed)}. A term that depends "
+                "on the sender, the receiver or time alone, or is a sum of such parts, cannot be "
+                "told from them; use a term of the pair, such as same(x), or change effects=."
+            )
+        if self.collinear:
+            sentences.append(
+                f"Collinear with earlier terms and the node effects: {first_few(self.collinear)}."
+            )
+        return " ".join(sentences)
+
+
+@dataclass(frozen=True)
+class Built:
+    """A standardised design, with the covariates of the events, terms by events."""
+
+    design: PairDesign
+    event_z: Array
+    scaling: Scaling
+    terms: Terms
+    feedback: Feedback | None = None
+
+
+def build_from_formula(network: Network, formula: Formula) -> Built:
+    """Evaluate a formula on the network's types and exceptions."""
+    clock, options = network.labels.clock, network.options
+    widths = {
+        k: clock.to_width(variable.width, f"The width of {variable.name}(), w")
+        for k, variable in enumerate(formula.variables)
+        if variable.source == "history"
+    }
+    logs = network.earlier, network.events
+    history = {
+        k: history_steps(logs, formula.variables[k].name, width, network.shape[1], options)
+        for k, width in widths.items()
+    }
+    layout = lay_out(network, history)
+
+    def rows(variables: Any) -> Rows:
+        return Rows({k: _values(network, layout, formula, k) for k in variables}, layout.weights)
+
+    factors = []
+    for factor in formula.factors:
+        factors.append(evaluate(formula, factor, rows(factor.variables)))
+        _require_defined(network, layout, factor.name, factors[-1].undefined())
+    columns, references = code_columns(formula, factors, options.effects, options.undirected)
+    require_room(layout.index, len(layout.at_risk), len(columns), len(network.events))
+    if options.undirected:
+        columns = pool_orders(columns, factors, _mirror_rows(layout))
+    levels = tuple(factor.levels for factor in factors)
+    z, event_z = _fill(network, layout, columns, factors)
+    del factors
+    built = _finish(network, layout, z, event_z, [column.name for column in columns])
+    columns = [column for column in columns if column.name in built.terms.names]
+    cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
+    feedback = None
+    if history:
+        population = rows(range(len(formula.variables)))
+        feedback = Feedback.of(formula, widths, population, levels, columns, network.earlier)
+    terms = replace(built.terms, references=references, cells=cells)
+    return replace(built, terms=terms, feedback=feedback)
+
+
+def build_from_array(network: Network, exog: Array | None, names: list[str]) -> Built:
+    """Take the covariates from an (n, n, p) array."""
+    layout = lay_out(network, {}, dense=exog is not None)
+    require_room(layout.index, len(layout.at_risk), len(names), len(network.events))
+    factors = []
+    if exog is not None:
+        factors = [Evaluated(exog[layout.sources.sender, layout.sources.receiver])]
+        _require_defined(network, layout, "exog", factors[0].undefined())
+    columns = [Column(name, name, (((0, k),),)) for k, name in enumerate(names)]
+    if network.options.undirected:
+        columns = pool_orders(columns, factors, _mirror_rows(layout))
+    return _finish(network, layout, *_fill(network, layout, columns, factors), names)
+
+
+def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
+    """One variable's value in each row of the layout."""
+    source, name, _ = formula.variables[position]
+    sources = layout.sources
+    if source == "history":
+        return sources.history[position]
+    if source == "sender":
+        return network.senders.values[name][sources.sender]
+    if source == "receiver":
+        return network.receivers.values[name][sources.receiver]
+    assert network.dyads is not None
+    values = network.dyads.values[name]
+    if network.dyad_fill is not None:
+        values = _with_fill(values, network.dyad_fill[name], name)
+    return values[sources.dyad]
+
+
+def _with_fill(values: Any, fill: Any, name: str) -> Any:
+    """Append the fill value, which row -1 then reads."""
+    if isinstance(values, pd.Categorical):
+        levels = [*values.categories] if fill in values.categories else [fill, *values.categories]
+        return pd.Categorical([*values, fill], levels, ordered=values.ordered)
+    if isinstance(fill, str) != isinstance(values[0], str):
+        raise InputError(
+            f"dyad_fill={fill!r} does not suit column {name!r} of dyads, which holds values such "
+            f"as {first_few(values[:1])}. Pass a dictionary with a value for each column."
+        )
+    keeps_type = values.dtype == object or (values.dtype == bool and fill in (0, 1))
+    return np.append(values, np.array([fill], dtype=values.dtype if keeps_type else None))
+
+
+def _require_defined(network: Network, layout: Layout, name: str, undefined: Array) -> None:
+    if undefined.any():
+        senders = network.senders.timeline.key[layout.sources.sender[undefined][:500]]
+        receivers = network.receivers.timeline.key[layout.sources.receiver[undefined][:500]]
+        proper = (senders != receivers) | (not network.options.drops_loops)
+        pairs = (
+            f"pairs such as {network.labels.name_pairs(senders[proper][:3], receivers[proper][:3])}"
+            if proper.any()
+            else f"pairs of nodes that are both like {first_few(network.labels.senders[senders[:1]])}"
+        )
+        raise InputError(
+            f"{name!r} is missing or infinite for {pairs} "
+            f"({counted(np.ceil(layout.weights[undefined].sum()), 'pair')} in all). Every pair at "
+            "risk needs a finite value; for a logarithm of zero use np.log1p."
+        )
+
+
+def _mirror_rows(layout: Layout) -> Array:
+    """For each piece at risk, the position among them of the piece with its nodes exchanged."""
+    index = layout.index
+    cells = np.arange(index.n_cells).reshape(index.sender_types.size, -1).T.ravel()
+    senders, receivers = (side.listed() for side in index.exception_nodes)
+    slots = np.concatenate([cells, index.slots(receivers, senders), [index.n_slots - 1]])
+    blank = replace(layout.pieces, z=np.empty((0, len(layout.at_risk))))
+    return (np.cumsum(layout.at_risk) - 1)[blank.of_slots(slots)[1][layout.at_risk]]
+
+
+def _fill(
+    network: Network, layout: Layout, columns: list[Column], factors: list[Evaluated]
+) -> tuple[Array, Array]:
+    """The columns' values for the pieces and for the events."""
+    events, n_rows = network.events, int(layout.at_risk.sum())
+    z = np.zeros((len(columns), len(layout.at_risk)))
+    event_z = np.empty((len(columns), len(layout.weights) - n_rows))
+    for k, column in enumerate(columns):
+        values = column.values(factors)
+        z[k, layout.at_risk], event_z[k] = values[:n_rows], values[n_rows:]
+    if layout.pieces.span is None:
+        event_z = gather(z, layout.index.slots(events.sender, events.receiver))
+    return z, event_z
+
+
+def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: list[str]) -> Built:
+    design = PairDesign(layout.index, replace(layout.pieces, z=z))
+    found = identify(design, network.options.effects, network.window)
+    kept, absorbed, collinear = (
+        tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
+        for mask in (found.kept, found.absorbed, found.collinear)
+    )
+    terms = Terms(kept, absorbed, collinear)
+    if names and not kept:
+        raise InputError(
+            f"No term of the formula is identified. {terms.losses()} "
+            '"~ 1" fits the node effects alone.'
+        )
+    scaling = found.scaling
+    if not found.kept.all():
+        design = replace(design, pieces=replace(design.pieces, z=z[found.kept]))
+        scaling, event_z = scaling.take(found.kept), event_z[found.kept]
+    event_z /= scaling.scale[:, None]
+    event_z -= scaling.offsets(network.events.sender, network.events.receiver)
+    return Built(design, event_z, scaling, terms)

@@ -1,0 +1,187 @@
+"""From evaluated factors to named columns, with patsy's contrasts."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import patsy
+
+from dcnet._design.factors import Evaluated
+from dcnet._design.formula import Formula
+from dcnet._errors import InputError, first_few
+from dcnet._typing import Array
+
+# A factor, with its column (numbers) or its value for each level (categories).
+Part = tuple[int, Any]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A sum of products of factors.
+
+    `cell` is (sender level, receiver level) for a column of a term like ``c_i:c_j``. A `margin`
+    is a main effect of such a term.
+    """
+
+    name: str
+    term: str
+    products: tuple[tuple[Part, ...], ...]
+    cell: tuple[str, str] | None = None
+    margin: bool = False
+
+    def values(self, factors: Sequence[Evaluated]) -> Array:
+        """Evaluate the column."""
+        total: Any = None
+        for parts in self.products:
+            product: Any = None
+            for position, selector in parts:
+                data = factors[position].data
+                part = selector[data] if np.ndim(selector) else data[:, selector]
+                product = part if product is None else product * part
+            total = product if total is None else total + product
+        return total
+
+
+class _Sample:
+    """A patsy factor with one row, from which patsy learns the factor's kind and levels."""
+
+    origin = None
+
+    def __init__(self, position: int, name: str, evaluated: Evaluated) -> None:
+        self.position, self._name, self.evaluated = position, name, evaluated
+
+    def name(self) -> str:
+        return self._name
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        levels = self.evaluated.levels
+        if levels is None:
+            return self.evaluated.data[:1]
+        return patsy.builtins.C([levels[0]], self.evaluated.contrast, list(levels))
+
+
+def _margins(
+    formula: Formula, factors: Sequence[Evaluated], sides: set[str]
+) -> list[tuple[int, ...]]:
+    """The one-sided terms that remain when an interaction loses a categorical factor."""
+    rests = [
+        tuple(other for other in term if other != position)
+        for term in formula.terms
+        for position in term
+        if factors[position].levels is not None and len(formula.sources(term)) > 1
+    ]
+    one_sided = [rest for rest in rests if any(formula.sources(rest) == {side} for side in sides)]
+    return list({frozenset(rest): rest for rest in one_sided}.values())
+
+
+def code_columns(
+    formula: Formula, factors: Sequence[Evaluated], effects: str, undirected: bool
+) -> tuple[list[Column], dict[str, str]]:
+    """The formula's columns, and the reference level of each categorical factor that has one.
+
+    The intercept and the main effects that node effects absorb shape the contrasts, as if they
+    had been typed, and are then left out.
+    """
+    sides = {"sender", "receiver"} if effects == "both" or undirected else {effects}
+    margins = _margins(formula, factors, sides)
+    typed = {frozenset(term) for term in formula.terms}
+    implied = [term for term in margins if frozenset(term) not in typed]
+    samples = [_Sample(k, factor.name, factors[k]) for k, factor in enumerate(formula.factors)]
+    terms = [patsy.Term([samples[k] for k in term]) for term in [(), *implied, *formula.terms]]
+    try:
+        info = patsy.design_matrix_builders([terms], lambda: iter([{}]), patsy.EvalEnvironment([]))[
+            0
+        ]
+    except patsy.PatsyError as error:
+        levels = "; ".join(
+            f"{s.name()}: {first_few(s.evaluated.levels)}" for s in samples if s.evaluated.levels
+        )
+        raise InputError(
+            f"The formula's contrasts cannot be built: {error.message}. Choose among the levels "
+            f"in use ({levels})."
+        ) from None
+    columns: list[Column] = []
+    references: dict[str, str] = {}
+    for term, subterms in info.term_codings.items():
+        members = frozenset(sample.position for sample in term.factors)
+        if not members or (members not in typed and effects != "none"):
+            continue
+        names = iter(info.column_names[info.term_slices[term]])
+        is_margin = any(members == frozenset(margin) for margin in margins)
+        if not any(subterm.num_columns for subterm in subterms):
+            raise InputError(
+                f"{term.name()!r} in the formula has no contrast to estimate: a factor has one "
+                "level only. Remove the term, or check its column."
+            )
+        for subterm in subterms:
+            choices = [_choices(sample, subterm, references) for sample in subterm.factors]
+            for backwards in itertools.product(*choices[::-1]):  # patsy varies the first fastest
+                chosen = backwards[::-1]
+                parts = tuple(part for part, _ in chosen)
+                by_side = {frozenset(formula.sources([part[0]])): level for part, level in chosen}
+                cell: Any = tuple(by_side.get(frozenset([side])) for side in ("sender", "receiver"))
+                cell = cell if len(chosen) == 2 and None not in cell else None
+                columns.append(Column(next(names), term.name(), (parts,), cell, is_margin))
+    return columns, references
+
+
+def _choices(
+    sample: _Sample, subterm: Any, references: dict[str, str]
+) -> list[tuple[Part, str | None]]:
+    """A factor's columns in a subterm, each with the level that it marks."""
+    levels = sample.evaluated.levels
+    if levels is None:
+        return [((sample.position, k), None) for k in range(sample.evaluated.data.shape[1])]
+    matrix = subterm.contrast_matrices[sample].matrix
+    left_out = np.flatnonzero(~matrix.any(axis=1))
+    if len(left_out) == 1 and levels != (False, True):
+        references[sample.name()] = str(levels[left_out[0]])
+    return [
+        (
+            (sample.position, np.ascontiguousarray(contrast)),
+            str(levels[contrast.argmax()]) if np.count_nonzero(contrast) == 1 else None,
+        )
+        for contrast in matrix.T
+    ]
+
+
+def pool_orders(columns: list[Column], factors: Sequence[Evaluated], mirror: Array) -> list[Column]:
+    """For an undirected network, join the columns that are each other's mirror image.
+
+    `mirror` gives, for each of the first rows, the row with the two nodes exchanged.
+    """
+    values = [column.values(factors)[: len(mirror)] for column in columns]
+
+    def mirrored(first: int, second: int) -> bool:
+        slack = 1e-10 * np.ptp(values[first]) + 1e-14 * np.abs(values[first]).max()
+        return bool(np.abs(values[first] - values[second][mirror]).max() <= slack)
+
+    pooled: list[Column] = []
+    open_columns = list(range(len(columns)))[::-1]
+    while open_columns:
+        k = open_columns.pop(0)
+        column = columns[k]
+        if not mirrored(k, k):
+            twins = [
+                other
+                for other in open_columns
+                if columns[other].term == column.term or (column.margin and columns[other].margin)
+            ]
+            twin = next((other for other in twins if mirrored(k, other)), None)
+            if twin is None:
+                raise InputError(
+                    f"{column.term!r} in the formula changes when the two nodes swap places, but "
+                    "the network is undirected. Use a symmetric term, such as same(x), "
+                    "absdiff(x), x_i:x_j or I(x_i + x_j)."
+                )
+            open_columns.remove(twin)
+            column = replace(column, products=column.products + columns[twin].products)
+        pooled.append(column)
+    return pooled[::-1]

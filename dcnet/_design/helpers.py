@@ -1,0 +1,67 @@
+"""The formula helpers. Each static one takes the senders' values, then the receivers'."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dcnet._errors import InputError
+from dcnet._typing import Array
+
+EARTH_RADIUS_KM = 6371.0088
+
+HISTORY_HELPERS = (
+    "inertia",
+    "reciprocity",
+    "transitivity",
+    "cycles",
+    "shared_senders",
+    "shared_receivers",
+)
+
+
+def _numbers(values: Any) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"it needs numbers, and got values such as {array.flat[0]!r}. Convert the column "
+            "with pd.to_numeric, or compare categories with same()"
+        )
+    return array.astype(float, copy=False)
+
+
+def same(senders: list[Any], receivers: list[Any]) -> Array:
+    """1 where the two values are equal."""
+    return (np.asarray(senders[0]) == np.asarray(receivers[0])).astype(float)
+
+
+def absdiff(senders: list[Any], receivers: list[Any]) -> Array:
+    """The absolute difference."""
+    return np.abs(_numbers(senders[0]) - _numbers(receivers[0]))
+
+
+def distance(senders: list[Any], receivers: list[Any]) -> Array:
+    """The Euclidean distance."""
+    pairs = zip(senders, receivers, strict=True)
+    return np.sqrt(sum((_numbers(first) - _numbers(second)) ** 2 for first, second in pairs))
+
+
+def great_circle(senders: list[Any], receivers: list[Any]) -> Array:
+    """Kilometres over a spherical earth, by the haversine formula."""
+    lat_i, lon_i, lat_j, lon_j = (np.radians(_numbers(x)) for x in (*senders, *receivers))
+    if max(np.abs(lat_i).max(), np.abs(lat_j).max()) > np.pi / 2 + 1e-12:
+        raise InputError("a latitude lies beyond 90 degrees. Give latitude first, then longitude")
+    across = np.cos(lat_i) * np.cos(lat_j) * np.sin((lon_i - lon_j) / 2) ** 2
+    haversine = np.minimum(np.sin((lat_i - lat_j) / 2) ** 2 + across, 1)
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine))
+
+
+# Each helper with its number of arguments; None means one or more.
+STATIC_HELPERS: dict[str, tuple[Callable[..., Array], int | None]] = {
+    "same": (same, 1),
+    "absdiff": (absdiff, 1),
+    "distance": (distance, None),
+    "great_circle": (great_circle, 2),
+}

@@ -1,0 +1,156 @@
+"""Standardising the covariates, and finding those that the data cannot identify."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcnet._data.timeline import distinct
+from dcnet._design.algebra import Rates
+from dcnet._design.pairs import PairDesign, gather
+from dcnet._design.projection import NodeSystem, Projection, reciprocal
+from dcnet._typing import Array, Window
+
+# A column is lost if less than this share of its sum of squares is its own ...
+_OWN_SHARE = 1e-10
+# ... or if what is its own is no more than the rounding error of its original values.
+_ROUNDING = 1e-14
+_MAX_PROBES = 100
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The user's covariates are ``scale * (z + sender[:, i] + receiver[:, j])``.
+
+    The offsets are constant within types and are absorbed by the node effects. Removing them
+    keeps covariates such as a year, or a product of two, well conditioned.
+    """
+
+    scale: Array
+    sender: Array
+    receiver: Array
+
+    def take(self, terms: Array) -> Scaling:
+        """The scaling of some of the terms."""
+        return Scaling(self.scale[terms], self.sender[terms], self.receiver[terms])
+
+    def offsets(self, senders: Array, receivers: Array) -> Array:
+        """What was subtracted from these pairs' covariates, terms by pairs."""
+        return gather(self.sender, senders) + gather(self.receiver, receivers)
+
+    def shifted(self, design: PairDesign, sign: int) -> PairDesign:
+        """A copy of the design with the offsets added (1) or subtracted (-1)."""
+        index, pieces = design.index, design.pieces
+        z = pieces.z.copy()
+        for row, by_sender, by_receiver in zip(z, self.sender, self.receiver, strict=True):
+            by_type = np.zeros(index.sender_types.size), np.zeros(index.receiver_types.size)
+            by_type[0][index.sender_types.listed()] = by_sender
+            by_type[1][index.receiver_types.listed()] = by_receiver
+            row += sign * pieces.owner.spread(index.slot_sums(*by_type))
+        return replace(design, pieces=replace(pieces, z=z))
+
+
+@dataclass(frozen=True)
+class Identified:
+    """Which columns are kept, which the node effects absorb, and which repeat earlier ones."""
+
+    scaling: Scaling
+    kept: Array
+    absorbed: Array
+    collinear: Array
+
+
+def identify(design: PairDesign, effects: str, window: Window) -> Identified:
+    """Standardise the design's covariates in place, and sort its columns."""
+    index, pieces = design.index, design.pieces
+    start, stop = pieces.bounds() if design.varies else window
+    rates = Rates(design, pieces.weight * ((stop - start) / (window[1] - window[0])))
+    u, v = np.ones(index.shape[0]), np.ones(index.shape[1])
+    pairs = pieces.owner.spread(index.pair_counts()) * rates.by_piece
+    at_risk = pieces.weight > 0
+
+    size = np.array([max(row.max(), -row.min()) for row in pieces.z])
+    level = pieces.z @ (pairs / pairs.sum())
+    first_scale = np.array(
+        [_rescale(row, x, at_risk) for row, x in zip(pieces.z, level, strict=True)]
+    )
+    fit = _project(design, rates.by_piece, effects)
+    sides = (
+        (index.sender_types, fit.a, rates.matrix.row_sums(v)),
+        (index.receiver_types, fit.b, rates.matrix.column_sums(u)),
+    )
+    a, b = (types.sum(x * weight) * reciprocal(types.sum(weight)) for types, x, weight in sides)
+    second_scale = np.array(
+        [
+            _rescale(row, pieces.owner.spread(index.slot_sums(a[k], b[k])), at_risk)
+            for k, row in enumerate(pieces.z)
+        ]
+    )
+    scaling = Scaling(
+        first_scale * second_scale,
+        index.sender_types.spread((a + (level / first_scale)[:, None]) / second_scale[:, None]),
+        index.receiver_types.spread(b / second_scale[:, None]),
+    )
+
+    # The first projection is exact to 1e-12 of a column's spread, and leaves that much behind.
+    noise = (_ROUNDING * size + 1e-10 * first_scale) / scaling.scale
+    touched = np.array([pairs @ (np.abs(row) > 1e-3) for row in pieces.z])
+    floor = noise**2 * touched
+    fit = _project(design, rates.by_piece, effects)
+    kept, absorbed = _sort_columns(fit.information, floor + _OWN_SHARE * np.diag(fit.squares))
+    if design.varies:
+        kept, absorbed = _sort_by_instants(design, effects, floor, kept, absorbed)
+    return Identified(scaling, kept, absorbed, ~kept & ~absorbed)
+
+
+def _project(design: PairDesign, exposure: Array, effects: str) -> Projection:
+    """Project the covariates when all pairs at risk have the same rate."""
+    rates = Rates(design, exposure)
+    u, v = (np.ones(n) for n in design.index.shape)
+    return Projection.of(rates, NodeSystem(rates.matrix, u, v, effects))
+
+
+def _rescale(row: Array, offset: Array, at_risk: Array) -> float:
+    """Subtract the offset and scale to a largest value of one, in place."""
+    row -= offset
+    row *= at_risk
+    scale = float(max(row.max(), -row.min())) or 1.0
+    row /= scale
+    return scale
+
+
+def _sort_columns(information: Array, floor: Array) -> tuple[Array, Array]:
+    """Keep each column that adds information to the node effects and the earlier columns."""
+    absorbed = np.diag(information) <= floor
+    kept = np.zeros(len(floor), dtype=bool)
+    remaining = information.copy()
+    for k in np.flatnonzero(~absorbed):
+        if remaining[k, k] > floor[k]:
+            kept[k] = True
+            ratio = remaining[:, k] / remaining[k, k]
+            floor = floor + ratio**2 * floor[k] * (np.arange(len(floor)) > k)
+            remaining -= np.outer(ratio, remaining[k])
+    return kept, absorbed
+
+
+def _sort_by_instants(
+    design: PairDesign, effects: str, floor: Array, kept: Array, absorbed: Array
+) -> tuple[Array, Array]:
+    """Node effects are free at every instant, so a jump in time alone identifies nothing."""
+    pieces = design.pieces
+    start, stop = pieces.bounds()
+    breaks = distinct(np.append(start, stop))
+    middles = (breaks[1:] + breaks[:-1]) / 2
+    extremes = np.append(pieces.z.argmax(axis=1), pieces.z.argmin(axis=1))
+    spread = middles[np.linspace(0, len(middles) - 1, min(len(middles), _MAX_PROBES)).astype(int)]
+    information, limit = np.zeros((len(floor), len(floor))), np.zeros(len(floor))
+    found = np.zeros(len(floor), dtype=bool), np.ones(len(floor), dtype=bool)
+    for time in np.append((start[extremes] + stop[extremes]) / 2, spread):
+        if (found[0] == kept).all() and (found[1] == absorbed).all():
+            break
+        fit = _project(design, pieces.holding_at(time) * 1.0, effects)
+        information += fit.information
+        limit += floor + _OWN_SHARE * np.diag(fit.squares)
+        found = _sort_columns(information, limit)
+    return found

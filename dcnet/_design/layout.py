@@ -1,0 +1,292 @@
+"""Compressing the pairs into types, exceptions and pieces, before any covariate is computed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dcnet._data.network import Attributes, Network
+from dcnet._data.timeline import distinct, starts_run
+from dcnet._design.factors import row_codes
+from dcnet._design.history import Steps
+from dcnet._design.pairs import Groups, PairIndex, Pieces
+from dcnet._errors import InputError, counted
+from dcnet._memory import require_memory
+from dcnet._typing import Array, Window
+
+# A fixed dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
+_DENSE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Sources:
+    """For some pairs at some times: their rows in the three tables, and their history counts.
+
+    A dyad row of -1 means the fill value.
+    """
+
+    sender: Array
+    receiver: Array
+    dyad: Array | None
+    history: dict[int, Array]
+
+    def take(self, rows: Array) -> Sources:
+        dyad = None if self.dyad is None else self.dyad[rows]
+        history = {k: counts[rows] for k, counts in self.history.items()}
+        return Sources(self.sender[rows], self.receiver[rows], dyad, history)
+
+    def followed_by(self, other: Sources) -> Sources:
+        dyad = None if self.dyad is None else np.append(self.dyad, other.dyad)  # type: ignore[arg-type]
+        history = {k: np.append(counts, other.history[k]) for k, counts in self.history.items()}
+        nodes = np.append(self.sender, other.sender), np.append(self.receiver, other.receiver)
+        return Sources(*nodes, dyad, history)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The slots and pieces of a design.
+
+    `sources` has a row for each piece at risk, which `at_risk` marks, and then, if the design
+    changes in time, one for each event. `weights` counts the pairs behind each row, by their
+    share of the window; events count nothing.
+    """
+
+    index: PairIndex
+    pieces: Pieces
+    at_risk: Array
+    sources: Sources
+    weights: Array
+
+
+def require_room(index: PairIndex, n_pieces: int, n_terms: int, n_events: int) -> None:
+    """Refuse a design that building and fitting cannot hold in memory."""
+    require_memory(
+        8.0 * (n_pieces * (3 * n_terms + 9) + n_events * (2 * n_terms + 4)),
+        f"This design, with {index.sender_types.size:,} by {index.receiver_types.size:,} distinct "
+        f"kinds of node, {counted(len(index.exceptions), 'exception')} and "
+        f"{counted(n_events, 'event')},",
+        "Nodes with equal attributes and spells share one row of the design, so round or bin "
+        "continuous attributes and spell dates, or use fewer terms.",
+    )
+
+
+def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) -> Layout:
+    """Find the types, exceptions and pieces. `dense` makes each node its own type."""
+    dyads, (n_senders, n_receivers) = network.dyads, network.shape
+    listed_only = dyads is not None and (
+        network.options.risk_set == "dyads" or network.dyad_fill is None
+    )
+    if dyads is not None and network.options.risk_set == "all" and network.dyad_fill is None:
+        _require_every_pair(network)
+    dyads_in_table = (
+        dyads is not None
+        and not dyads.timeline.varies
+        and len(dyads.timeline.key) >= _DENSE_SHARE * n_senders * n_receivers
+    )
+    no_table = network.options.risk_set == "dyads" and not dyads_in_table
+
+    def types(nodes: Attributes, n: int) -> Groups:
+        if dense or dyads_in_table:
+            return Groups(None, n)
+        return Groups(np.zeros(n, dtype=np.int64), 1) if no_table else _types(nodes, network.window)
+
+    sender_types = types(network.senders, n_senders)
+    one_mode = network.options.one_mode
+    receiver_types = sender_types if one_mode else types(network.receivers, n_receivers)
+    keys = [steps.timeline.key for steps in history.values()]
+    if dyads is not None and not dyads_in_table:
+        keys.append(dyads.timeline.key)
+    exceptions = np.concatenate([np.empty(0, dtype=np.int64), *keys])
+    if one_mode:
+        reverses = exceptions % n_senders * n_senders + exceptions // n_senders
+        exceptions = np.concatenate([exceptions, reverses, np.arange(n_senders) * (n_senders + 1)])
+    index = PairIndex(sender_types, receiver_types, distinct(exceptions), one_mode)
+    n_rows = [len(nodes.timeline.key) for nodes in (network.senders, network.receivers)]
+    spells_a_pair = n_rows[0] / n_senders + n_rows[1] / n_receivers - 1
+    require_room(index, int(index.n_slots * spells_a_pair), 1, len(network.events))
+    return _Pieces(network, index, history, dyads_in_table, listed_only).lay_out()
+
+
+def _types(nodes: Attributes, window: Window) -> Groups:
+    """Nodes are of one type if they hold equal attributes over equal spells."""
+    timeline = nodes.timeline
+    spans = [np.clip(t, *window) for t in (timeline.start, timeline.stop) if timeline.varies]
+    codes = row_codes([*nodes.values.values(), *spans], len(timeline.key))[0]
+    first_rows = np.flatnonzero(starts_run(timeline.key))
+    if len(first_rows) < len(codes):
+        courses = [course.tobytes() for course in np.split(codes, first_rows[1:])]
+        codes = pd.factorize(np.array(courses, dtype=object))[0]
+    return Groups.of(codes, int(codes.max()) + 1)
+
+
+def _require_every_pair(network: Network) -> None:
+    assert network.dyads is not None
+    listed, (n_senders, n_receivers) = distinct(network.dyads.timeline.key), network.shape
+    lacking = n_senders * (n_receivers - network.options.drops_loops) - len(listed)
+    if lacking == 0 or network.senders.timeline.varies or network.receivers.timeline.varies:
+        return  # with spells, only the pieces can tell which pairs are needed
+    keys = np.arange(min(len(listed) + n_senders + 5, n_senders * n_receivers))
+    i, j = np.divmod(np.setdiff1d(keys, listed), n_receivers)
+    proper = (i != j) | (not network.options.drops_loops)
+    raise _omission_error(network, i[proper][:5], j[proper][:5], lacking)
+
+
+def _omission_error(network: Network, i: Array, j: Array, count: int) -> InputError:
+    return InputError(
+        f"dyads gives no value for {counted(count, 'pair')} at risk, for all or part of the "
+        f"window, such as {network.labels.name_pairs(i[:5], j[:5])}. Add their rows, pass "
+        'dyad_fill= with the value for omitted pairs, or risk_set="dyads" to leave them out.'
+    )
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """Cuts each slot's time into pieces and finds the table rows behind them."""
+
+    network: Network
+    index: PairIndex
+    history: dict[int, Steps]
+    dyads_in_table: bool
+    listed_only: bool
+
+    def lay_out(self) -> Layout:
+        network, index = self.network, self.index
+        tables = [network.senders, network.receivers, network.dyads]
+        varies = bool(self.history) or any(t is not None and t.timeline.varies for t in tables)
+        i, j = self._stand_ins()
+        pairs = index.pair_counts()
+        is_cell = np.arange(index.n_slots) < index.n_cells
+        if network.options.drops_loops:
+            pairs[~is_cell & (i == j)] = 0
+        owner, start, stop = Groups(None, index.n_slots), None, None
+        if varies:
+            slots, start, stop = self._cut(i, j, is_cell, np.flatnonzero(pairs))
+            owner, i, j, is_cell, pairs = (
+                Groups(slots, index.n_slots),
+                *(values[slots] for values in (i, j, is_cell, pairs)),
+            )
+        sources, at_risk = self._locate(i, j, start, is_cell, pairs > 0)
+        weight = at_risk.astype(np.int8)
+        if network.options.undirected:
+            weight[~is_cell & (i == j)] *= 2  # a loop has no second direction to share its rate
+        sources, weights = sources.take(at_risk), pairs[at_risk]
+        events = network.events
+        if start is None or stop is None:
+            self._require_at_risk(at_risk[index.slots(events.sender, events.receiver)])
+            return Layout(index, Pieces(np.empty(0), weight, owner), at_risk, sources, weights)
+
+        start, stop = start[at_risk], stop[at_risk]
+        breaks = distinct(np.append(start, stop))
+        span = np.searchsorted(breaks, np.stack([start, stop]))
+        owner = Groups(owner[at_risk], index.n_slots)
+        pieces = Pieces(np.empty(0), weight[at_risk], owner, span, breaks)
+        no_cell = np.zeros(len(events), dtype=bool)
+        of_events, possible = self._locate(
+            events.sender, events.receiver, events.time, no_cell, ~no_cell, of_events=True
+        )
+        self._require_at_risk(possible)
+        weights = weights * (stop - start) / (network.window[1] - network.window[0])
+        weights = np.append(weights, np.zeros(len(events)))
+        return Layout(index, pieces, at_risk[at_risk], sources.followed_by(of_events), weights)
+
+    def _stand_ins(self) -> tuple[Array, Array]:
+        """A sender and a receiver whose attributes are each slot's."""
+        index = self.index
+        senders, receivers = (
+            np.unique(types.listed(), return_index=True)[1].astype(np.int32)
+            for types in (index.sender_types, index.receiver_types)
+        )
+        own = [side.listed() for side in index.exception_nodes]
+        return (
+            np.concatenate([np.repeat(senders, len(receivers)), own[0], [0]], dtype=np.int32),
+            np.concatenate([np.tile(receivers, len(senders)), own[1], [0]], dtype=np.int32),
+        )
+
+    def _keys(self, i: Array, j: Array, own_rows: Array) -> Array:
+        """The pairs' keys; -1, which matches no row, for those that stand in for a whole cell."""
+        return np.where(own_rows, i.astype(np.int64) * self.index.shape[1] + j, -1)
+
+    def _cut(self, i: Array, j: Array, is_cell: Array, slots: Array) -> tuple[Array, Array, Array]:
+        """The slot, start and stop of each stretch in which nothing about a slot changes."""
+        network = self.network
+        i, j = i[slots], j[slots]
+        timelines = [steps.timeline for steps in self.history.values()]
+        timelines += [] if network.dyads is None else [network.dyads.timeline]
+        keys = self._keys(i, j, ~is_cell[slots])
+        asked = [(network.senders.timeline, i), (network.receivers.timeline, j)]
+        asked += [(timeline, keys) for timeline in timelines]
+        cuts = [(np.arange(len(slots)), np.full(len(slots), end)) for end in network.window]
+        for timeline, wanted in asked:
+            if timeline.varies:
+                owner, time = timeline.cuts(wanted)
+                inside = (time > network.window[0]) & (time < network.window[1])
+                cuts.append((owner[inside], time[inside]))
+        owner, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
+        order = np.lexsort((time, owner))
+        owner, time = owner[order], time[order]
+        first = np.flatnonzero((owner[1:] == owner[:-1]) & (time[1:] > time[:-1]))
+        return slots[owner[first]], time[first], time[first + 1]
+
+    def _locate(
+        self,
+        i: Array,
+        j: Array,
+        times: Array | None,
+        is_cell: Array,
+        wanted: Array,
+        of_events: bool = False,
+    ) -> tuple[Sources, Array]:
+        """The rows behind the pairs at the times, and whether they are at risk then."""
+        network = self.network
+        sender, receiver = (
+            nodes.timeline.row_at(codes, times) if nodes.timeline.varies else codes
+            for nodes, codes in ((network.senders, i), (network.receivers, j))
+        )
+        at_risk = wanted & (sender >= 0) & (receiver >= 0)
+        dyad = None
+        if network.dyads is not None:
+            keys = self._keys(i, j, ~is_cell | self.dyads_in_table)
+            dyad = network.dyads.timeline.row_at(keys, times)
+            if self.listed_only:
+                if network.options.risk_set == "all":
+                    self._require_listed(i, j, at_risk & (dyad < 0), keys)
+                at_risk &= dyad >= 0
+            if network.dyads.barred is not None:
+                at_risk &= ~((dyad >= 0) & network.dyads.barred[dyad])
+        history = {
+            k: steps.at(self._keys(i, j, ~is_cell), times, just_before=of_events)
+            for k, steps in self.history.items()
+        }
+        return Sources(sender, receiver, dyad, history), at_risk
+
+    def _require_listed(self, i: Array, j: Array, omitted: Array, keys: Array) -> None:
+        if not self.dyads_in_table and (omitted & (keys < 0)).any():
+            raise self._unlisted_cell_error(i[omitted & (keys < 0)], j[omitted & (keys < 0)])
+        if omitted.any():
+            pairs = np.divmod(distinct(keys[omitted]), self.index.shape[1])
+            raise _omission_error(self.network, *pairs, len(pairs[0]))
+
+    def _unlisted_cell_error(self, i: Array, j: Array) -> InputError:
+        """Name real pairs of the first cell that needs dyad values and has none."""
+        index = self.index
+        senders, receivers = (
+            np.flatnonzero(types.listed() == types[node])[:1000]
+            for types, node in ((index.sender_types, i[0]), (index.receiver_types, j[0]))
+        )
+        i, j = np.repeat(senders, len(receivers)), np.tile(receivers, len(senders))
+        in_cell = index.slots(i, j) < index.n_cells
+        return _omission_error(self.network, i[in_cell], j[in_cell], int(in_cell.sum()))
+
+    def _require_at_risk(self, possible: Array) -> None:
+        if not possible.all():
+            network = self.network
+            outside = network.events[~possible]
+            when = network.labels.clock.to_index(outside.time[:1])[0]
+            raise InputError(
+                f"{counted(outside.total, 'event')} lie outside the risk set: "
+                f"{network.labels.name_pairs(outside.sender, outside.receiver)}, the first at "
+                f"{when}. A pair is at risk only in [start, stop) of its spells and, with "
+                'risk_set="dyads", only if dyads lists it. Extend those tables or remove the events.'
+            )
