@@ -1,0 +1,1 @@
+"""Kernels, the solver, influences, variances and bandwidths. Arrays only."""

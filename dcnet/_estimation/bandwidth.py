@@ -1,0 +1,121 @@
+"""The default bandwidths: the widest at which the smoothing bias stays near its own noise.
+
+The local quadratic weight less the kernel estimates the smoothing bias. Its mean square over
+its variance is 1 with no bias and grows as the fifth power of the bandwidth. It is 7/3 where
+the uncorrected estimate has its least mean squared error with the Gaussian kernel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcnet._design.projection import reciprocal
+from dcnet._estimation.coefficients import describe
+from dcnet._estimation.kernels import Kernel, cell_middles
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import solve_local
+from dcnet._estimation.spec import Spec
+from dcnet._estimation.variance import repeat_products
+from dcnet._parallel import Workers
+from dcnet._typing import Array
+
+_NODE_RATIO = 7 / 3
+_COEFFICIENT_RATIO = 4.0
+_PILOT_TIMES = 12
+_MAX_PILOTS = 4
+
+
+def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
+    """The data's time resolution, or a hundredth of the window if that is more."""
+    gaps = np.diff(sample.events.time)
+    gaps = gaps[gaps > 0]
+    resolution = float(np.median(gaps)) if len(gaps) else sample.length
+    return max(resolution, sample.length / 100) / spec.spread
+
+
+def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float, float]:
+    """Choose the bandwidths for nodes and for coefficients."""
+    times = cell_middles(sample.window, _PILOT_TIMES)
+    floor = narrowest_bandwidth(sample, spec)
+
+    def node_ratio(width: float) -> float:
+        parts = workers.map(_node_bias, times, "Bandwidth for nodes", replace(spec, h_nodes=width))
+        squares, variance = np.sum(parts, axis=0)
+        return float(squares * reciprocal(variance))
+
+    def coefficient_ratio(width: float) -> float:
+        pilot = replace(spec, h_coef=width)
+        ratios = np.array(workers.map(_coefficient_bias, times, "Bandwidth for terms", pilot))
+        known = np.isfinite(ratios).sum(axis=0)
+        means = np.nansum(ratios, axis=0) / np.maximum(known, 1)
+        return float(means[2 * known >= len(times)].max(initial=0))
+
+    h_nodes = _narrow(node_ratio, _NODE_RATIO, sample.length / 4 / spec.spread, floor)
+    if sample.n_terms == 0:
+        return h_nodes, h_nodes
+    # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
+    widest = 0.5 * sample.events.total ** (-1 / 5) * sample.length / spec.spread
+    return h_nodes, _narrow(coefficient_ratio, _COEFFICIENT_RATIO, min(widest, h_nodes), floor)
+
+
+def _narrow(ratio_at: Callable[[float], float], target: float, width: float, floor: float) -> float:
+    """Go down from a width until the ratio meets its target."""
+    above = None
+    for _ in range(_MAX_PILOTS):
+        if width <= floor:
+            return floor
+        ratio = ratio_at(width)
+        if ratio <= target:
+            if above is None:
+                return width
+            share = np.log(target / max(ratio, 1.0)) / np.log(above[1] / max(ratio, 1.0))
+            return float(width * (above[0] / width) ** share)
+        above = width, ratio
+        # The fifth-power law understates the step where the kernel is wider than the features.
+        width *= max(((target - 1) / (ratio - 1)) ** (1 / 3), 0.4) * 0.9
+    return max(width, floor)
+
+
+def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float, float]]:
+    """The squared bias of the nodes' weighted counts, and its variance clustered by pair."""
+    per_event = [
+        reciprocal(total) * (side in sample.sides) for side, total in enumerate(sample.totals)
+    ]
+    if sample.undirected:
+        per_event[1] = per_event[0]
+    for time in times:
+        kernel = Kernel(spec.kernel, time, spec.h_nodes, sample.window)
+        rows = kernel.rows(sample.events.time)
+        events = sample.events[rows]
+        bias = events.weighted(kernel.weights(events.time) * (kernel.correction(events.time) - 1))
+        positions, clusters = sample.repeats.within(rows)
+        if not sample.sides:
+            squares = bias.sum() ** 2
+        else:
+            sums = sample.node_sums(events, bias)
+            squares = sum(weights @ x**2 for weights, x in zip(per_event, sums, strict=True))
+            squares *= 1 + sample.undirected
+            bias = bias * np.sqrt(per_event[0][events.sender] + per_event[1][events.receiver])
+            if not sample.undirected:
+                clusters = 2 * clusters + (events.sender > events.receiver)[positions]
+        yield squares, bias @ bias + repeat_products(bias[None], positions, clusters)[0, 0]
+
+
+def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Array]:
+    """Each term's squared bias over its variance, clustered by dyad; NaN where it is thin."""
+    start = None
+    for time in times:
+        ratios = np.full(sample.n_terms, np.nan)
+        local = sample.local(spec.for_coefficients(time, sample.window))
+        if (
+            local.margins.total > 0
+            and (solution := solve_local(sample, local, start, spec)).converged
+        ):
+            start, found = solution.start(), describe(sample, local, solution, True)
+            of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
+            variance = np.diag(found.covariances(sample, "dyad", of_bias)[0])
+            ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]
+        yield ratios

@@ -1,0 +1,103 @@
+"""What a fit reports about the coefficients, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import snapshots
+from dcnet._estimation.spec import MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._typing import Array
+
+# A clustered variance this far below the Poisson one rests on too few dyads to be believed.
+_COLLAPSED_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Arrays by term, for one fit or, with a leading axis, for many times.
+
+    Thin terms are NaN. `fragile` marks terms whose dyad variance has collapsed. `nodes` counts
+    the thin node effects and those at risk.
+    """
+
+    raw: Array
+    params: Array
+    cov: Array
+    n_eff: Array
+    fragile: Array
+    converged: Array
+    nodes: Array
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        raw: Array,
+        params: Array,
+        covs: tuple[Array, Array],
+        n_eff: Array,
+        nodes: Array,
+    ) -> Estimates:
+        """Convert from standardised units. `covs` has the chosen covariance and that by events."""
+        per_unit = np.where(n_eff < MIN_TERM_EVENTS, np.nan, 1 / sample.scaling.scale)
+        variance, poisson = np.diag(covs[0]), np.diag(covs[1])
+        fragile = (variance < _COLLAPSED_SHARE * poisson) & (n_eff >= MIN_TERM_EVENTS)
+        for_cov = np.where(variance > 1e-10 * poisson, per_unit, np.nan)
+        cov = covs[0] * np.outer(for_cov, for_cov)
+        return cls(raw * per_unit, params * per_unit, cov, n_eff, fragile, np.array(True), nodes)
+
+    @classmethod
+    def lacking(cls, n_terms: int, converged: bool, nodes: Array) -> Estimates:
+        """No estimates: there are no events, or the solver failed."""
+        empty, cov = np.full(n_terms, np.nan), np.full((n_terms, n_terms), np.nan)
+        n_eff = np.zeros(n_terms) if converged else empty
+        return cls(empty, empty, cov, n_eff, np.zeros(n_terms, bool), np.array(converged), nodes)
+
+    @classmethod
+    def stack(cls, parts: list[Estimates]) -> Estimates:
+        """Join the estimates of several times."""
+        return cls(*(np.array([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def __getitem__(self, position: int) -> Estimates:
+        return Estimates(*(getattr(self, f.name)[position] for f in fields(self)))
+
+    @property
+    def bse(self) -> Array:
+        return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    @property
+    def thin(self) -> Array:
+        return self.n_eff < MIN_TERM_EVENTS
+
+
+def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
+    """Estimate the coefficients and their covariance at each time."""
+    covs = None
+    for snapshot in snapshots(sample, times, spec):
+        local, found = snapshot.local, snapshot.coefficients
+        counts, at_risk = (
+            sample.node_counts(local.margins, local.weighting),
+            sample.at_risk(snapshot.time),
+        )
+        nodes = np.zeros(2, dtype=np.int64)
+        for side in sample.sides:
+            thin = (counts[side] < MIN_NODE_EVENTS) & at_risk[side]
+            nodes += np.count_nonzero(thin), np.count_nonzero(at_risk[side])
+        converged = snapshot.converged
+        del snapshot  # frees the node effects' table before the covariance needs room
+        if found is None or not converged:
+            yield Estimates.lacking(sample.n_terms, converged, nodes)
+            continue
+        if covs is None or not spec.is_static:
+            covs = (
+                found.covariances(sample, spec.cov_type)
+                if sample.n_terms
+                else (np.zeros((0, 0)),) * 2
+            )
+        estimates = Estimates.of(sample, found.raw, found.params, covs, found.n_eff, nodes)
+        del found
+        yield estimates

@@ -1,0 +1,217 @@
+"""Weights over time: kernels normalised on the window, and plain intervals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from dcnet._design.pairs import Pieces
+from dcnet._typing import Array, Window
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+class Gaussian:
+    """The normal density up to a constant. Beyond `reach` lies 2e-9 of its mass."""
+
+    reach = 6.0
+    spread = 1.0
+
+    def density(self, x: Array) -> Array:
+        values = x * x
+        values *= -0.5
+        return np.exp(values, out=values)
+
+    def integral(self, x: Array, power: int) -> Array:
+        """The integral of ``u**power * density(u)`` from 0 to x, for powers up to 2."""
+        if power == 1:
+            return -np.expm1(-0.5 * x * x)
+        mass = math.sqrt(math.pi / 2) * special.erf(x / math.sqrt(2))
+        return mass if power == 0 else mass - x * self.density(x)
+
+
+class Polynomial:
+    """A density on [-1, 1], up to a constant, that is a polynomial in ``abs(x)``."""
+
+    reach = 1.0
+
+    def __init__(self, *coefficients: float) -> None:
+        self.coefficients = np.array(coefficients)
+        one = np.array(1.0)
+        self.spread = math.sqrt(self.integral(one, 2) / self.integral(one, 0))
+
+    def density(self, x: Array) -> Array:
+        return np.polynomial.polynomial.polyval(np.minimum(np.abs(x), 1), self.coefficients)
+
+    def integral(self, x: Array, power: int) -> Array:
+        """The integral of ``u**power * density(u)`` from 0 to x."""
+        x = np.clip(x, -1, 1)
+        scaled = self.coefficients / (power + 1 + np.arange(len(self.coefficients)))
+        return x ** (power + 1) * np.polynomial.polynomial.polyval(np.abs(x), scaled)
+
+
+SHAPES: dict[str, Gaussian | Polynomial] = {
+    "gaussian": Gaussian(),
+    "epanechnikov": Polynomial(1, 0, -1),
+    "biweight": Polynomial(1, 0, -2, 0, 1),
+    "triangular": Polynomial(1, -1),
+    "uniform": Polynomial(1),
+}
+
+
+class Weighting:
+    """A weight over time whose integral on the window is one."""
+
+    support: Window
+    roughness: float
+    """The integral of the squared weight. A weighted count over it is an effective count."""
+
+    def rows(self, times: Array) -> slice:
+        """The sorted times that have weight."""
+        first = int(np.searchsorted(times, self.support[0], "left"))
+        return slice(first, int(np.searchsorted(times, self.support[1], "right")))
+
+    def reaches(self, times: Array) -> Array:
+        """Mark the times that have weight."""
+        return (times >= self.support[0]) & (times <= self.support[1])
+
+    def weights(self, times: Array) -> Array:
+        """The weights of times within the support."""
+        raise NotImplementedError
+
+    def cumulative(self, times: Array) -> Array:
+        """The integral of the weight up to each time, plus a constant."""
+        raise NotImplementedError
+
+    def exposure(self, pieces: Pieces) -> Array:
+        """The integral of the weight over each piece."""
+        return _over_pieces(pieces, self.cumulative)
+
+
+def _over_pieces(pieces: Pieces, cumulative: Callable[[Array], Array]) -> Array:
+    if pieces.span is None or pieces.breaks is None:
+        return pieces.weight
+    reached = cumulative(pieces.breaks)
+    return pieces.weight * (reached[pieces.span[1]] - reached[pieces.span[0]])
+
+
+class Interval(Weighting):
+    """Equal weight over [start, stop), and at the stop too if that ends the window."""
+
+    def __init__(self, start: float, stop: float, window: Window) -> None:
+        self.start, self.stop = start, stop
+        self.roughness = 1 / (stop - start)
+        # An event on a border stays on its side when a change of units rounds the border.
+        slack = 1e-9 * (window[1] - window[0])
+        self.support = (
+            start - slack,
+            stop if stop >= window[1] else np.nextafter(stop - slack, -np.inf),
+        )
+
+    def weights(self, times: Array) -> Array:
+        return np.full(len(times), self.roughness)
+
+    def cumulative(self, times: Array) -> Array:
+        return (np.clip(times, self.start, self.stop) - self.start) * self.roughness
+
+
+def intervals(edges: Array, window: Window) -> list[Interval]:
+    """The intervals between consecutive edges."""
+    return [Interval(start, stop, window) for start, stop in zip(edges, edges[1:], strict=False)]
+
+
+@dataclass(frozen=True)
+class Kernel(Weighting):
+    """A kernel at one time."""
+
+    name: str
+    time: float
+    width: float
+    window: Window
+
+    @cached_property
+    def support(self) -> Window:  # type: ignore[override]
+        reach = SHAPES[self.name].reach * self.width * (1 + 1e-9)
+        return self.time - reach, self.time + reach
+
+    def _scaled(self, times: Array) -> Array:
+        x = times - self.time
+        x *= 1 / self.width
+        return x
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        """Points, their weights and the density there, on each side of the time."""
+        shape = SHAPES[self.name]
+        limit = 9.0 if self.name == "gaussian" else 1.0
+        ends = np.clip(self._scaled(np.array(self.window)), -limit, limit)[:, None]
+        x = (ends * (_NODES + 1) / 2).ravel()
+        return x, (np.abs(ends) * _NODE_WEIGHTS / 2).ravel(), shape.density(x)
+
+    @cached_property
+    def _mass(self) -> float:
+        _, weights, density = self._quadrature
+        return float(weights @ density)
+
+    @cached_property
+    def roughness(self) -> float:  # type: ignore[override]
+        _, weights, density = self._quadrature
+        return float(weights @ density**2) / (self._mass**2 * self.width)
+
+    @cached_property
+    def _quadratic(self) -> Array:
+        """The coefficients that give the kernel unit mass and no first or second moment."""
+        x, weights, density = self._quadrature
+        unit = np.abs(x).max()
+        powers = np.vander(x / unit, 3, increasing=True)
+        moments = (powers.T * (weights * density / self._mass)) @ powers
+        return np.linalg.solve(moments, [1.0, 0.0, 0.0]) / unit ** np.arange(3)
+
+    def weights(self, times: Array) -> Array:
+        weights = SHAPES[self.name].density(self._scaled(times))
+        weights *= 1 / (self._mass * self.width)
+        return weights
+
+    def correction(self, times: Array) -> Array:
+        """The factor that turns the weights into those of a local quadratic fit."""
+        x = self._scaled(times)
+        constant, linear, square = self._quadratic
+        factor = x * square
+        factor += linear
+        factor *= x
+        factor += constant
+        return factor
+
+    def cumulative(self, times: Array) -> Array:
+        return SHAPES[self.name].integral(self._scaled(times), 0) / self._mass
+
+    def corrected_exposure(self, pieces: Pieces) -> Array:
+        """The integral of the local quadratic's weight over each piece."""
+
+        def cumulative(times: Array) -> Array:
+            x, shape = self._scaled(times), SHAPES[self.name]
+            parts = [c * shape.integral(x, power) for power, c in enumerate(self._quadratic)]
+            return np.sum(parts, axis=0) / self._mass
+
+        return _over_pieces(pieces, cumulative)
+
+
+def weighting_at(name: str, time: float, width: float, window: Window) -> Weighting:
+    """The kernel at a time; an infinite width weights the whole window alike."""
+    return Interval(*window, window) if np.isinf(width) else Kernel(name, time, width, window)
+
+
+def cell_edges(window: Window, count: int) -> Array:
+    """The edges of equal cells of the window."""
+    return np.linspace(*window, count + 1)
+
+
+def cell_middles(window: Window, count: int) -> Array:
+    """The middles of equal cells of the window."""
+    edges = cell_edges(window, count)
+    return (edges[1:] + edges[:-1]) / 2

@@ -1,0 +1,214 @@
+"""Normalised node effects at one time, with their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from dcnet._design.projection import reciprocal
+from dcnet._estimation.node_variance import FEW_DIRECTIONS, Contrasts, NodeScores
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import Snapshot, snapshots
+from dcnet._estimation.spec import MIN_NODE_EVENTS, Spec
+from dcnet._estimation.units import Units, list_units
+from dcnet._typing import Array
+
+MAX_EXACT_NODES = 2000
+# An effect is not determined if its variance from sources other than the node's own events,
+# such as a thin term or a group that barely meets the others, is above this.
+_MAX_BORROWED_VARIANCE = 4.0
+
+# The rows of a result. `ceiling` is what the estimate would be with one effective event.
+ESTIMATE, STD_ERR, CEILING, N_EFF, UNDETERMINED = range(5)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which effects to report: `side` is 0 for senders and 1 for receivers."""
+
+    side: int
+    nodes: Array
+    normalize: str
+    reference: int
+
+
+def node_effect_path(sample: Sample, times: Array, spec: Spec, request: Request) -> Iterator[Array]:
+    """For each time, the rows named above by the requested nodes."""
+    units = list(list_units(sample, spec.cov_type))
+    result = None
+    for snapshot in snapshots(sample, times, spec):
+        if result is None or not spec.is_static or sample.design.varies:
+            result = np.full((5, len(request.nodes)), np.nan)
+            local = snapshot.local
+            result[N_EFF] = sample.node_counts(local.margins, local.weighting)[request.side][
+                request.nodes
+            ]
+            result[UNDETERMINED] = 0
+            if snapshot.nodes is not None:
+                _Effects(sample, snapshot, spec).fill(result, request, units)
+        yield result
+
+
+def baseline_path(sample: Sample, times: Array, spec: Spec) -> Iterator[float]:
+    """For each time, the rate of a pair of average nodes whose covariates are zero."""
+    for snapshot in snapshots(sample, times, spec):
+        yield np.nan if snapshot.nodes is None else _Effects(sample, snapshot, spec).baseline()
+
+
+class _Effects:
+    """The node effects of one snapshot. Vectors run over the senders and then the receivers."""
+
+    def __init__(self, sample: Sample, snapshot: Snapshot, spec: Spec) -> None:
+        assert snapshot.nodes is not None and snapshot.coefficients is not None
+        self.sample, self.snapshot, self.spec = sample, snapshot, spec
+        self.solution, self.coefficients = snapshot.nodes, snapshot.coefficients
+        self.system, self.roughness = self.solution.point.system, snapshot.local.weighting.roughness
+        self.logs = snapshot.log_effects(sample)
+        self.counts = sample.node_counts(snapshot.local.margins, snapshot.local.weighting)
+        self.present = (
+            sample.at_risk(snapshot.time)
+            if not spec.is_static
+            else (np.ones(sample.shape[0], bool), np.ones(sample.shape[1], bool))
+        )
+        self.per_count = np.append(self.system.per_row, self.system.per_column)
+
+        # Rates without a node's own effect exist for silent nodes too, and so do their slopes.
+        rates, u, v = self.solution.point.rates, self.system.u, self.system.v
+        projection, scaling = self.solution.projection, sample.scaling
+        self.exposures = rates.matrix.row_sums(v), rates.matrix.column_sums(u)
+        a, b = projection.a, projection.b
+        if sample.effects in ("both", "sender"):
+            a = (rates.z_matrix.row_sums(v) - rates.matrix.row_sums(v * b)) * reciprocal(
+                self.exposures[0]
+            )
+        if sample.effects in ("both", "receiver"):
+            b = (rates.z_matrix.column_sums(u) - rates.matrix.column_sums(u * a)) * reciprocal(
+                self.exposures[1]
+            )
+        self.slopes = -np.hstack([a + scaling.sender, b + scaling.receiver]).T
+
+    def _selector(self, side: int, nodes: Array) -> sparse.csr_matrix:
+        """A row for each node that picks its effect."""
+        n_senders, sides = self.sample.shape[0], (0, 1) if self.sample.undirected else (side,)
+        columns = np.column_stack([nodes + n_senders * own for own in sides]).ravel()
+        starts = np.arange(len(nodes) + 1) * len(sides)
+        values = np.full(len(columns), 1 / len(sides))
+        return sparse.csr_matrix((values, columns, starts), (len(nodes), sum(self.sample.shape)))
+
+    def _mean_rate(self, side: int) -> tuple[float, Array]:
+        """The log of the mean of exp(effect) over the nodes that take part, and its gradient."""
+        nodes = np.flatnonzero((self.sample.totals[side] > 0) & self.present[side])
+        logs = self.logs[side][nodes]
+        if not np.isfinite(logs).any():
+            return np.nan, np.zeros(sum(self.sample.shape))
+        total = special.logsumexp(logs)
+        return total - np.log(len(nodes)), np.exp(logs - total) @ self._selector(side, nodes)
+
+    def _origin(self, request: Request) -> tuple[float, Array]:
+        """What the normalisation subtracts from the effects, and its gradient."""
+        side = request.side
+        if request.normalize == "rate":
+            return self._mean_rate(side)
+        if request.normalize == "center":
+            nodes = np.flatnonzero((self.counts[side] >= MIN_NODE_EVENTS) & self.present[side])
+            by_rate = Contrasts(self._selector(side, nodes), -self._mean_rate(side)[1])
+            nodes = nodes[self._thin_term_variance(by_rate) <= _MAX_BORROWED_VARIANCE]
+            weights = np.full(len(nodes), 1 / max(len(nodes), 1))
+            mean = weights @ self.logs[side][nodes] if len(nodes) else np.nan
+            return mean, weights @ self._selector(side, nodes)
+        node = np.array([request.reference])
+        sign = 1 if side == 1 or self.sample.undirected else -1
+        is_thin = self.sample.effects != "sender" and self.counts[1][node[0]] < MIN_NODE_EVENTS
+        value = np.nan if is_thin else self.logs[1][node[0]]
+        return sign * value, sign * np.ones(1) @ self._selector(1, node)
+
+    def _thin_term_variance(self, contrasts: Contrasts) -> Array:
+        found = self.coefficients
+        slopes = contrasts.apply(self.slopes[:, found.thin])
+        covariance = found.spectrum.cautious_inverse[np.ix_(found.thin, found.thin)]
+        return np.einsum("kp,kp->k", slopes @ covariance, slopes) * found.local.weighting.roughness
+
+    def baseline(self) -> float:
+        (alpha, for_senders), (beta, for_receivers) = self._mean_rate(0), self._mean_rate(1)
+        level = Contrasts(sparse.csr_matrix((1, len(for_senders))), for_senders + for_receivers)
+        variance = level.solved(self.system) @ level.common * self.roughness
+        if not variance[0] + self._thin_term_variance(level)[0] <= 1 / MIN_NODE_EVENTS:
+            return np.nan
+        with np.errstate(over="ignore"):
+            return float(np.exp(alpha + beta))
+
+    def fill(self, result: Array, request: Request, units: list[Units]) -> None:
+        side, nodes = request.side, request.nodes
+        origin, gradient = self._origin(request)
+        present = self.present[side][nodes]
+        reported = present & (result[N_EFF] >= MIN_NODE_EVENTS)
+        if np.isnan(origin):
+            result[UNDETERMINED] = reported
+            return
+        borrowed = self._thin_term_variance(Contrasts(self._selector(side, nodes), -gradient))
+        contrasts = Contrasts(self._selector(side, nodes[reported]), -gradient)
+        variance, from_others = self._variances(contrasts, units)
+        borrowed[reported] += from_others
+        determined = present & (borrowed <= _MAX_BORROWED_VARIANCE)
+        determined &= (
+            reported | (from_others <= _MAX_BORROWED_VARIANCE).any() | (not reported.any())
+        )
+        result[STD_ERR, reported] = np.sqrt(np.maximum(variance, 0))
+        result[ESTIMATE, reported] = self.logs[side][nodes[reported]] - origin
+        result[CEILING] = self._with_one_event(side)[nodes] - origin
+        result[:N_EFF, ~determined] = np.nan
+        result[UNDETERMINED] = reported & ~determined
+
+    def _with_one_event(self, side: int) -> Array:
+        sample, gamma = self.sample, self.solution.gamma
+        count = self.roughness / (1 + sample.undirected)
+        offsets = gamma @ sample.scaling.sender, gamma @ sample.scaling.receiver
+        with np.errstate(divide="ignore"):
+            logs = [
+                np.log(count / np.maximum(x, 0)) - o
+                for x, o in zip(self.exposures, offsets, strict=True)
+            ]
+        return (logs[0] + logs[1] + np.log(2)) / 2 if sample.undirected else logs[side]
+
+    def _variances(self, contrasts: Contrasts, units: list[Units]) -> tuple[Array, Array]:
+        """The contrasts' sandwich variances, and the model variance that they borrow."""
+        own = contrasts.own
+        scores = NodeScores(self.sample, self.snapshot, units)
+        free = np.repeat(
+            [self.sample.effects != "receiver", self.sample.effects != "sender"], self.sample.shape
+        )
+        per_count = self.per_count * free
+        diagonal = Contrasts(own.multiply(per_count).tocsr(), contrasts.common * per_count)
+        directions = None
+        if max(self.sample.shape) <= MAX_EXACT_NODES or own.shape[0] <= FEW_DIRECTIONS:
+            directions = contrasts.solved(self.system)
+            model = (
+                np.asarray(own.multiply(directions).sum(axis=1)).ravel()
+                + directions @ contrasts.common
+            )
+            borrowed = (model - own.multiply(own) @ per_count) * self.roughness
+        else:
+            borrowed = np.where(self._cut_off(contrasts), np.inf, 0)
+        if self.spec.method == "paper":
+            return scores.contrast_variances(diagonal), borrowed
+
+        cross, covariance = scores.with_coefficients(self.coefficients.influence)
+        if directions is None:
+            variance, cross = scores.contrast_variances(diagonal), diagonal.apply(cross)
+        else:
+            variance, cross = scores.variances(directions), directions @ cross
+        slopes = contrasts.apply(self.slopes)
+        return variance + np.einsum("kp,kp->k", 2 * cross + slopes @ covariance, slopes), borrowed
+
+    def _cut_off(self, contrasts: Contrasts) -> Array:
+        """Mark contrasts between groups that never meet, which any nudge sends far away."""
+        system, rng = self.system, np.random.default_rng(0)
+        nudges = [
+            np.sqrt(sums) * rng.standard_normal(len(sums)) for sums in (system.rows, system.columns)
+        ]
+        nudges[0] += system.rows * (nudges[1].sum() - nudges[0].sum()) / system.rows.sum()
+        response = np.hstack(system.solve(nudges[0][None], nudges[1][None], tolerance=1e-7))[0]
+        return np.abs(contrasts.apply(response)) * np.sqrt(self.roughness) > 1e4

@@ -1,0 +1,81 @@
+"""The sandwich variance of contrasts of node effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dcnet._design.projection import NodeSystem
+from dcnet._estimation.influence import Influence
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import Snapshot
+from dcnet._estimation.units import Units
+from dcnet._typing import Array
+
+# With more directions than this, the scores' covariance is formed once as a dense matrix.
+FEW_DIRECTIONS = 32
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Contrast k is row k of `own` plus `common`, over the senders and then the receivers."""
+
+    own: sparse.csr_matrix
+    common: Array
+
+    def apply(self, values: Array) -> Array:
+        """The contrasts of values whose first axis runs over the node effects."""
+        return self.own @ values + self.common @ values
+
+    def solved(self, system: NodeSystem) -> Array:
+        """The inverse of the nodes' information times each contrast, contrasts by node effects."""
+        n_senders, directions = len(system.rows), np.empty(self.own.shape)
+        step = max(1, 2_000_000 // (self.own.shape[1] + system.matrix.index.exceptions.size))
+        for first in range(0, len(directions), step):
+            targets = self.own[first : first + step].toarray() + self.common
+            parts = system.solve(targets[:, :n_senders], targets[:, n_senders:], tolerance=1e-7)
+            directions[first : first + step] = np.hstack(parts)
+        return directions
+
+
+class NodeScores:
+    """Each unit's contribution to the node equations at one time, units by node effects."""
+
+    def __init__(self, sample: Sample, snapshot: Snapshot, units: list[Units]) -> None:
+        assert snapshot.nodes is not None
+        self.units = units
+        n_senders, both_ways = sample.shape[0], len(units[0].pieces) == 2
+        weighting = snapshot.local.weighting
+        residuals = np.hstack([block.residuals(weighting, snapshot.nodes) for block in units])
+        i, j = (np.concatenate([getattr(block, end) for block in units]) for end in "ij")
+        columns = [i, n_senders + j, j, n_senders + i][: 2 + 2 * both_ways]
+        values = residuals[[0, 0, 1, 1][: len(columns)]]
+        starts = np.arange(len(i) + 1) * len(columns)
+        self.scores = sparse.csr_matrix(
+            (values.T.ravel(), np.column_stack(columns).ravel(), starts),
+            (len(i), sum(sample.shape)),
+        )
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return (self.scores.T @ self.scores).toarray()
+
+    def variances(self, directions: Array) -> Array:
+        """The variance of the scores along each direction."""
+        if len(directions) > FEW_DIRECTIONS:
+            return np.einsum("kn,kn->k", directions @ self._covariance, directions)
+        return np.array([np.sum((self.scores @ direction) ** 2) for direction in directions])
+
+    def contrast_variances(self, contrasts: Contrasts) -> Array:
+        """The same along sparse-plus-common directions, with no dense matrix."""
+        own, common = self.scores @ contrasts.own.T, self.scores @ contrasts.common
+        squares = np.asarray(own.multiply(own).sum(axis=0)).ravel()
+        return squares + 2 * (own.T @ common) + common @ common
+
+    def with_coefficients(self, influence: Influence) -> tuple[Array, Array]:
+        """The scores' covariance with the coefficients, and the coefficients' own."""
+        influences = np.hstack([block.influences(influence) for block in self.units])
+        return self.scores.T @ influences.T, influences @ influences.T

@@ -1,0 +1,172 @@
+"""The events and the design, as the estimators read them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcnet._data.network import EventLog
+from dcnet._data.timeline import starts_run
+from dcnet._design.algebra import PairMatrix
+from dcnet._design.identify import Scaling
+from dcnet._design.pairs import Groups, PairDesign, PairIndex
+from dcnet._estimation.kernels import Weighting
+from dcnet._typing import Array, Window
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The weighted sums of events that a fit must reproduce."""
+
+    rows: Array
+    columns: Array
+    z: Array
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.rows.sum())
+
+
+@dataclass(frozen=True)
+class Local:
+    """The events within a weighting's reach. `weights` are for one event of each row."""
+
+    weighting: Weighting
+    rows: slice
+    events: EventLog
+    weights: Array
+    margins: Margins
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The events whose dyad has others: their rows, in order, and their dyad's number."""
+
+    rows: Array
+    dyad: Array
+
+    def within(self, rows: slice) -> tuple[Array, Array]:
+        """Those among the rows: their positions there, and their dyads, numbered from zero."""
+        first, stop = np.searchsorted(self.rows, [rows.start, rows.stop])
+        return self.rows[first:stop] - rows.start, self.dyad[first:stop]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Events, their standardised covariates `z` (terms by events) and the design.
+
+    An undirected network is fitted as a directed one in which each event counts half in each
+    direction. A pair's rate is then the sum of its two directions.
+    """
+
+    events: EventLog
+    z: Array
+    design: PairDesign
+    scaling: Scaling
+    window: Window
+    effects: str
+    undirected: bool
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.z)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of senders and of receivers."""
+        return self.design.index.shape
+
+    @property
+    def length(self) -> float:
+        """The length of the window."""
+        return self.window[1] - self.window[0]
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The sides with effects of their own: 0 for senders, 1 for receivers."""
+        both = (0,) if self.undirected else (0, 1)
+        return {"both": both, "sender": (0,), "receiver": (1,), "none": ()}[self.effects]
+
+    def dyad_keys(self, senders: Array, receivers: Array) -> Array:
+        """One key for both directions of a pair."""
+        if self.design.index.one_mode:
+            senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
+        return senders * self.shape[1] + receivers
+
+    @cached_property
+    def repeats(self) -> Repeats:
+        keys = self.dyad_keys(self.events.sender, self.events.receiver)
+        order = np.argsort(keys)
+        first = starts_run(keys[order])
+        shared = ~(first & np.roll(first, -1))
+        dyad = np.full(len(keys), -1)
+        dyad[order[shared]] = np.cumsum(first[shared]) - 1
+        rows = np.flatnonzero(dyad >= 0)
+        return Repeats(rows, dyad[rows])
+
+    @cached_property
+    def ordered_pairs(self) -> Groups:
+        """The events grouped by sender and receiver."""
+        keys = self.events.sender * self.shape[1] + self.events.receiver
+        listed, codes = np.unique(keys, return_inverse=True)
+        return Groups(codes, len(listed))
+
+    @cached_property
+    def event_slots(self) -> tuple[Array, Array]:
+        """The slot of each event's pair, and of its reverse."""
+        ends = self.events.sender, self.events.receiver
+        return self.design.index.slots(*ends), self.design.index.reverse_slots(*ends)
+
+    def slots(self, index: PairIndex, rows: slice) -> tuple[Array, Array]:
+        """The same for some rows, under an index that may have isolated nodes."""
+        if index is self.design.index:
+            return self.event_slots[0][rows], self.event_slots[1][rows]
+        ends = self.events.sender[rows], self.events.receiver[rows]
+        return index.slots(*ends), index.reverse_slots(*ends)
+
+    def node_sums(self, events: EventLog, weights: Array) -> tuple[Array, Array]:
+        """Sum weights by sender and by receiver."""
+        rows = np.bincount(events.sender, weights, self.shape[0]).astype(float, copy=False)
+        columns = np.bincount(events.receiver, weights, self.shape[1]).astype(float, copy=False)
+        return ((rows + columns) / 2,) * 2 if self.undirected else (rows, columns)
+
+    def node_counts(self, margins: Margins, weighting: Weighting) -> tuple[Array, Array]:
+        """The effective number of events of each sender and each receiver."""
+        factor = (1 + self.undirected) / weighting.roughness
+        return margins.rows * factor, margins.columns * factor
+
+    @cached_property
+    def totals(self) -> tuple[Array, Array]:
+        """The events of each sender and each receiver in the whole window."""
+        sums = self.node_sums(self.events, self.events.weighted(np.ones(len(self.events))))
+        return sums[0] * (1 + self.undirected), sums[1] * (1 + self.undirected)
+
+    def local(self, weighting: Weighting) -> Local:
+        """Weight the events."""
+        rows = weighting.rows(self.events.time)
+        events = self.events[rows]
+        weights = weighting.weights(events.time)
+        counted = events.weighted(weights)
+        margins = Margins(*self.node_sums(events, counted), self.z[:, rows] @ counted)
+        return Local(weighting, rows, events, weights, margins)
+
+    def at_risk(self, time: float) -> tuple[Array, Array]:
+        """Mark the senders and the receivers that have a pair at risk at the time."""
+        if not self.design.varies:
+            return self._always_at_risk
+        return self._at_risk(self.design.pieces.holding_at(self.before_end(time)))
+
+    def before_end(self, times: Array | float) -> Array:
+        """Move the window's last instant into the spans that stop there."""
+        return np.minimum(times, np.nextafter(self.window[1], -np.inf))
+
+    @cached_property
+    def _always_at_risk(self) -> tuple[Array, Array]:
+        return self._at_risk(self.design.pieces.weight)
+
+    def _at_risk(self, weight: Array) -> tuple[Array, Array]:
+        matrix = PairMatrix(self.design.index, self.design.pieces.owner.sum(weight * 1.0))
+        senders, receivers = (np.ones(n) for n in self.shape)
+        return matrix.row_sums(receivers) > 0.5, matrix.column_sums(senders) > 0.5

@@ -1,0 +1,101 @@
+"""The whole fit at one time, by either method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcnet._estimation.coefficients import Coefficients, describe
+from dcnet._estimation.paper import solve_paper, with_incidental_bias
+from dcnet._estimation.sample import Local, Sample
+from dcnet._estimation.solver import Problem, Solution, Start, solve
+from dcnet._estimation.spec import Spec
+from dcnet._typing import Array
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """`nodes` has the reported node effects. A part is None if it has no events or failed."""
+
+    time: float
+    local: Local
+    coefficients: Coefficients | None
+    nodes: Solution | None
+    converged: bool
+
+    def log_effects(self, sample: Sample) -> tuple[Array, Array]:
+        """alpha and beta for the user's covariates, up to a shift between them."""
+        assert self.nodes is not None
+        gamma, scaling = self.nodes.gamma, sample.scaling
+        with np.errstate(divide="ignore"):
+            alpha = np.log(self.nodes.u) - gamma @ scaling.sender
+            beta = np.log(self.nodes.v) - gamma @ scaling.receiver
+        if sample.undirected:
+            alpha = beta = (alpha + beta + np.log(2)) / 2
+        return alpha, beta
+
+
+def snapshots(sample: Sample, times: Array, spec: Spec) -> Iterator[Snapshot]:
+    """Fit at each time, starting from the one before."""
+    start, snapshot = None, None
+    for time in times:
+        if snapshot is not None and spec.is_static:
+            yield replace(snapshot, time=time)
+            continue
+        del snapshot  # its tables can be large
+        fit = _paper if spec.method == "paper" else _profile
+        snapshot, start = fit(sample, float(time), spec, start)
+        yield snapshot
+
+
+def solve_local(
+    sample: Sample, local: Local, start: Start | None, spec: Spec, hold_gamma: bool = False
+) -> Solution:
+    """Solve the equations of one weighting."""
+    exposure = local.weighting.exposure(sample.design.pieces)
+    problem = Problem(sample.design, exposure, local.margins, sample.effects, hold_gamma)
+    return solve(problem, start, spec.control)
+
+
+def _both_locals(sample: Sample, time: float, spec: Spec) -> tuple[Local, Local]:
+    nodes = sample.local(spec.for_nodes(time, sample.window))
+    if spec.h_coef == spec.h_nodes:
+        return nodes, nodes
+    return nodes, sample.local(spec.for_coefficients(time, sample.window))
+
+
+def _profile(
+    sample: Sample, time: float, spec: Spec, start: Start | None
+) -> tuple[Snapshot, Start | None]:
+    for_nodes, for_coef = _both_locals(sample, time, spec)
+    if sample.n_terms == 0:
+        for_coef = for_nodes
+    if min(for_coef.margins.total, for_nodes.margins.total) == 0:
+        return Snapshot(time, for_nodes, None, None, True), None
+    first = solve_local(sample, for_coef, start, spec)
+    if not first.converged:
+        return Snapshot(time, for_nodes, None, None, False), None
+    coefficients = describe(sample, for_coef, first, spec.bias_correction)
+    start, nodes = first.start(), first
+    if for_nodes is not for_coef or coefficients.correction.any():
+        nodes = solve_local(sample, for_nodes, Start(coefficients.params, start.inflow), spec, True)
+    return Snapshot(
+        time, for_nodes, coefficients, nodes if nodes.converged else None, nodes.converged
+    ), start
+
+
+def _paper(
+    sample: Sample, time: float, spec: Spec, start: Start | None
+) -> tuple[Snapshot, Start | None]:
+    for_nodes, for_coef = _both_locals(sample, time, spec)
+    if for_nodes.margins.total == 0:
+        return Snapshot(time, for_nodes, None, None, True), None
+    solution = solve_paper(sample, for_nodes, for_coef, start, spec.control)
+    if not solution.converged:
+        return Snapshot(time, for_nodes, None, None, False), None
+    coefficients = describe(sample, for_coef, solution, smoothing_bias=False)
+    if spec.bias_correction:
+        coefficients = with_incidental_bias(sample, coefficients, for_nodes, spec.h_nodes)
+    return Snapshot(time, for_nodes, coefficients, solution, True), solution.start()

@@ -1,0 +1,41 @@
+"""The choices that define a fit, and the thresholds for thin terms and nodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from dcnet._estimation.kernels import SHAPES, Weighting, weighting_at
+from dcnet._estimation.solver import Control
+from dcnet._typing import Window
+
+MIN_TERM_EVENTS = 3.0
+MIN_NODE_EVENTS = 1.0
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How to estimate. Bandwidths are in internal time units."""
+
+    h_nodes: float
+    h_coef: float
+    kernel: str = "gaussian"
+    method: str = "profile"
+    cov_type: str = "dyad"
+    bias_correction: bool = True
+    control: Control = field(default_factory=Control)
+
+    @property
+    def spread(self) -> float:
+        """The kernel's standard deviation at a bandwidth of one."""
+        return SHAPES[self.kernel].spread
+
+    @property
+    def is_static(self) -> bool:
+        """Whether nothing varies in time."""
+        return min(self.h_nodes, self.h_coef) == float("inf")
+
+    def for_nodes(self, time: float, window: Window) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_nodes, window)
+
+    def for_coefficients(self, time: float, window: Window) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_coef, window)

@@ -1,0 +1,123 @@
+"""The sandwich covariance at one time, by events or by dyads, without listing the pairs."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from dcnet._design.algebra import Rates, blocks, inner_products
+from dcnet._design.pairs import Groups, PairIndex, gather
+from dcnet._design.projection import reciprocal
+from dcnet._estimation.influence import Field, Influence
+from dcnet._estimation.sample import Local, Sample
+from dcnet._typing import Array
+
+
+def covariances(
+    sample: Sample, local: Local, zt: Array, influence: Influence, rates: Rates, cov_type: str
+) -> tuple[Array, Array]:
+    """The covariance of the chosen type, and the one by events.
+
+    With S a dyad's summed influences and m their fitted mean, the sum of (S - m)(S - m)' is
+    expanded, so that only m m' involves the dyads that have no event.
+    """
+    events, index = local.events, rates.design.index
+    influences = np.empty(zt.shape)
+    for block in blocks(len(events), len(zt)):
+        influences[:, block] = influence.of_events(
+            zt[:, block], local.weights[block], events.time[block]
+        )
+    by_events = inner_products(influences, influences, events.count)
+    if cov_type == "events":
+        return by_events, by_events
+
+    parts = influence.mean_parts(rates.design.pieces, rates)
+    totals = events.weighted(influences)
+    covariance = by_events if events.count is None else inner_products(totals, totals)
+    covariance = covariance + repeat_products(totals, *sample.repeats.within(local.rows))
+    forward, backward = sample.slots(index, local.rows)
+    for matrix, field in parts:
+        cross = np.zeros(covariance.shape)
+        for block in blocks(len(events), len(zt)):
+            i, j = events.sender[block], events.receiver[block]
+            means = field.at(i, j, forward[block])
+            if index.one_mode:
+                means += field.at(j, i, backward[block])
+            cross += means @ totals[:, block].T
+        covariance -= matrix @ cross + (matrix @ cross).T
+    for (left, first), (right, second) in itertools.combinations_with_replacement(parts, 2):
+        squares = left @ _dyad_products(index, first, second) @ right.T
+        covariance += squares if first is second else squares + squares.T
+    return (covariance + covariance.T) / 2, by_events
+
+
+def repeat_products(values: Array, positions: Array, clusters: Array) -> Array:
+    """The sum of the products of different items in the same cluster."""
+    repeated = gather(values, positions)
+    sums = Groups(clusters, int(clusters.max(initial=-1)) + 1).sum(repeated)
+    return inner_products(sums, sums) - inner_products(repeated, repeated)
+
+
+def _dyad_products(index: PairIndex, first: Field, second: Field) -> Array:
+    """The sum over dyads of f g', where each adds up its field over both directions."""
+    products = _table_products(index, first, second, reverse=False)
+    senders, receivers = (side.listed() for side in index.exception_nodes)
+    own = np.arange(index.n_cells, index.n_slots - 1)
+    true = second.at(senders, receivers, own)
+    tabled = second.at(senders, receivers, index.exception_cells)
+    if index.one_mode:
+        products += _table_products(index, first, second, reverse=True)
+        true += second.at(receivers, senders, index.exception_reverses)
+        tabled += second.at(receivers, senders, index.cells(receivers, senders))
+    products += inner_products(first.at(senders, receivers, own), true)
+    products -= inner_products(first.at(senders, receivers, index.exception_cells), tabled)
+    return products
+
+
+def _table_products(index: PairIndex, first: Field, second: Field, reverse: bool) -> Array:
+    """The sum of ``first(i, j) second(i, j)'``, or with (j, i), if no pair were an exception.
+
+    Each node's projection is split into its type's weighted mean and the rest. The means give a
+    sum over cells, the rests a sum over nodes, and their cross terms vanish.
+    """
+    mass, other_mass = index.table(first.mass), index.table(second.mass)
+    table, other_table = index.table(first.first), index.table(second.first)
+    other = second.u, second.a, second.v, second.b
+    if reverse:
+        other_mass, other_table = other_mass.T, other_table.swapaxes(1, 2)
+        other = second.v, second.b, second.u, second.a
+    rows = _Side(index.sender_types, first.u * other[0], first.a, other[1])
+    columns = _Side(index.receiver_types, first.v * other[2], first.b, other[3])
+    products = np.zeros((len(table), len(table)))
+    for block in blocks(len(mass), mass.shape[1] * len(table), smallest=1):
+        left = table[:, block] - mass[block] * (
+            rows.means[0][:, block, None] + columns.means[0][:, None]
+        )
+        right = left
+        if reverse or second is not first:
+            offsets = rows.means[1][:, block, None] + columns.means[1][:, None]
+            right = other_table[:, block] - other_mass[block] * offsets
+        left = left * (rows.totals[block, None] * columns.totals)
+        products += left.reshape(len(table), -1) @ right.reshape(len(table), -1).T
+    if rows.types.codes is not None or columns.types.codes is not None:
+        squares = mass * other_mass
+        products += rows.within(squares @ columns.totals) + columns.within(rows.totals @ squares)
+    return products
+
+
+class _Side:
+    """Two stacks of node values, with their weighted means by type."""
+
+    def __init__(self, types: Groups, weights: Array, first: Array, second: Array) -> None:
+        self.types, self.weights, self.values = types, weights, (first, second)
+        self.totals = types.sum(weights)
+        per_total = reciprocal(self.totals)
+        self.means = [types.sum(values * weights) * per_total for values in self.values]
+
+    def within(self, by_type: Array) -> Array:
+        """The weighted sum of products of the deviations from the means."""
+        first, second = (
+            x - self.types.spread(m) for x, m in zip(self.values, self.means, strict=True)
+        )
+        return inner_products(first, second, self.weights * self.types.spread(by_type))
