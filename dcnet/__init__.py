@@ -1,0 +1,23 @@
+"""Degree-corrected Cox network models for timestamped interactions."""
+
+from dcnet import datasets
+from dcnet._errors import InputError
+from dcnet._model import DCCoxNetwork
+from dcnet._results.gof import GoodnessOfFit
+from dcnet._results.hypothesis import NetworkTestResults
+from dcnet._results.point import PointResults
+from dcnet._results.results import DCCoxNetworkResults
+from dcnet._simulate import simulate
+from dcnet._version import __version__
+
+__all__ = [
+    "DCCoxNetwork",
+    "DCCoxNetworkResults",
+    "GoodnessOfFit",
+    "InputError",
+    "NetworkTestResults",
+    "PointResults",
+    "__version__",
+    "datasets",
+    "simulate",
+]

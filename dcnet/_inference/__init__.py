@@ -1,0 +1,1 @@
+"""Bands, tests, simulation and goodness of fit. Arrays only."""

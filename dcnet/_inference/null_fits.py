@@ -1,0 +1,118 @@
+"""Each node's events in cells of time, and what a null hypothesis expects there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcnet._estimation.kernels import Interval
+from dcnet._estimation.sample import Margins, Sample
+from dcnet._estimation.snapshot import solve_local
+from dcnet._estimation.solver import Problem, Solution, Start, solve
+from dcnet._estimation.spec import Spec
+from dcnet._typing import Array
+
+_MAX_ROUNDS = 20
+_SHARE_TOLERANCE = 1e-3
+
+
+def side_counts(sample: Sample, cell: Interval, sums: tuple[Array, Array], side: int) -> Array:
+    """Turn a cell's row and column rates into one side's counts; side -1 is the total."""
+    if side < 0:
+        return np.array([sums[0].sum()]) / cell.roughness
+    return (sums[0] + sums[1] if sample.undirected else sums[side]) / cell.roughness
+
+
+def observed_counts(sample: Sample, cells: list[Interval], side: int) -> Array:
+    """The events of each node, cells by nodes."""
+    margins = [sample.local(cell).margins for cell in cells]
+    counts = [
+        side_counts(sample, c, (m.rows, m.columns), side)
+        for c, m in zip(cells, margins, strict=True)
+    ]
+    return np.round(counts).astype(np.int64)
+
+
+def _fitted(solution: Solution) -> tuple[Array, Array]:
+    return solution.point.system.rows, solution.point.system.columns
+
+
+def expected_if_alike(
+    sample: Sample, cells: list[Interval], spec: Spec, side: int
+) -> Iterator[Array]:
+    """Each cell's counts if the side's nodes share one effect; NaN if that fit fails."""
+    other = 1 - side
+    null = replace(
+        sample,
+        effects=("sender", "receiver")[other]
+        if other in sample.sides and not sample.undirected
+        else "none",
+    )
+    start = None
+    for cell in cells:
+        local = sample.local(cell)
+        if local.margins.total == 0:
+            yield np.zeros(sample.shape[side])
+        elif (solution := solve_local(null, local, start, spec)).converged:
+            start = solution.start()
+            yield side_counts(sample, cell, _fitted(solution), side)
+        else:
+            yield np.full(sample.shape[side], np.nan)
+
+
+def expected_if_constant(
+    sample: Sample, cells: list[Interval], spec: Spec, sides: tuple[int, ...]
+) -> list[Array] | None:
+    """Each side's counts, cells by nodes, if node effects are constant and gamma is not.
+
+    Starting from the static fit, it refits each cell's gamma and the node effects in turn.
+    None if a fit fails.
+    """
+    design, scaling = sample.design, sample.scaling
+    whole = sample.local(Interval(*sample.window, sample.window))
+    nodes = solve_local(sample, whole, None, spec)
+    static = np.exp(nodes.gamma @ design.pieces.z)
+
+    # A change in gamma acts on the user's covariates: centred ones would move the node effects.
+    uncentred = scaling.shifted(design, 1)
+    size = np.abs(uncentred.pieces.z).max(axis=1, initial=1.0)
+    uncentred.pieces.z[:] /= size[:, None]
+    margins = [sample.local(cell).margins for cell in cells]
+    margins = [
+        replace(m, z=(m.z + scaling.sender @ m.rows + scaling.receiver @ m.columns) / size)
+        for m in margins
+    ]
+    changes = np.zeros((len(cells), sample.n_terms))
+    shares = None
+    for _ in range(_MAX_ROUNDS):
+        if not nodes.converged:
+            return None
+        exposure, fitted = np.zeros(len(static)), []
+        for k, cell in enumerate(cells):
+            within = static * cell.exposure(design.pieces)
+            # A cell with no events still needs a scale for the solver's tolerance.
+            target = Margins(whole.margins.rows, whole.margins.columns, margins[k].z)
+            problem = Problem(uncentred, within, target, "fixed", given=(nodes.u, nodes.v))
+            solution = solve(problem, Start(changes[k]), replace(spec.control, tol=1e-5))
+            if not solution.converged:
+                return None
+            changes[k] = solution.gamma
+            exposure += solution.point.rates.by_piece * (cell.stop - cell.start) / sample.length
+            fitted.append(_fitted(solution))
+        expected = [
+            np.array([side_counts(sample, c, f, side) for c, f in zip(cells, fitted, strict=True)])
+            for side in sides
+        ]
+        previous, shares = (
+            shares,
+            np.hstack([x / np.maximum(x.sum(axis=0), 1e-300) for x in expected]),
+        )
+        if sample.n_terms == 0 or (
+            previous is not None and np.abs(shares - previous).max() * len(cells) < _SHARE_TOLERANCE
+        ):
+            break
+        problem = Problem(design, exposure, whole.margins, sample.effects, hold_gamma=True)
+        nodes = solve(problem, Start(np.zeros(sample.n_terms)), spec.control)
+    return expected

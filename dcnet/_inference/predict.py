@@ -1,0 +1,78 @@
+"""Fitted rates of given pairs at given times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcnet._data.network import EventLog, Options
+from dcnet._data.timeline import Timeline, starts_run
+from dcnet._design.feedback import Feedback
+from dcnet._design.history import history_steps
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import snapshots
+from dcnet._estimation.spec import Spec
+from dcnet._parallel import Workers
+from dcnet._typing import Array
+
+
+def predict_rates(
+    workers: Workers,
+    sample: Sample,
+    spec: Spec,
+    pairs: EventLog,
+    feedback: Feedback | None,
+    options: Options,
+) -> Array:
+    """The rates, solved exactly at each distinct time; NaN where the solver fails."""
+    z, weight = _covariates(sample, pairs, feedback, options)
+    order = np.argsort(pairs.time)
+    groups = np.split(order, np.flatnonzero(starts_run(pairs.time[order]))[1:])
+    items = [(pairs[rows], z[:, rows]) for rows in groups if len(rows)]
+    rates = np.empty(len(pairs))
+    rates[order] = np.concatenate([np.empty(0), *workers.map(_rates, items, "Predicting", spec)])
+    both_directions = 1 + (sample.undirected & (pairs.sender != pairs.receiver))
+    return np.where(weight > 0, rates * weight * both_directions, 0.0)
+
+
+def _rates(sample: Sample, items: list[tuple[EventLog, Array]], spec: Spec) -> Iterator[Array]:
+    times = np.array([pairs.time[0] for pairs, _ in items])
+    for (pairs, z), snapshot in zip(items, snapshots(sample, times, spec), strict=True):
+        fit = snapshot.nodes
+        if fit is not None:
+            yield fit.u[pairs.sender] * fit.v[pairs.receiver] * np.exp(fit.gamma @ z)
+        else:
+            is_empty = snapshot.converged and snapshot.local.margins.total == 0
+            yield np.full(len(pairs), 0.0 if is_empty else np.nan)
+
+
+def _covariates(
+    sample: Sample, pairs: EventLog, feedback: Feedback | None, options: Options
+) -> tuple[Array, Array]:
+    """The pairs' standardised covariates and their weights in the risk set."""
+    pieces = sample.design.pieces
+    slots = sample.design.index.slots(pairs.sender, pairs.receiver)
+    timeline = Timeline(pieces.owner.listed(), *pieces.bounds())
+    piece = timeline.row_at(slots, sample.before_end(pairs.time))
+    z, weight = pieces.z[:, piece], pieces.weight[piece] * (piece >= 0)
+    if feedback is None:
+        return z, weight
+
+    # History is that of the instant before, while a spell holds from its start.
+    before = timeline.row_at(slots, pairs.time, just_before=True)
+    continues = (before >= 0) & (feedback.setting[before] == feedback.setting[piece])
+    z[:, continues] = pieces.z[:, before[continues]]
+    if len(rows := np.flatnonzero(~continues & (piece >= 0))):
+        new, logs, n = pairs[rows], (feedback.earlier, sample.events), sample.shape[1]
+        counts = [
+            history_steps(logs, feedback.formula.variables[k].name, width, n, options).at(
+                new.sender * n + new.receiver, new.time, just_before=True
+            )
+            for k, width in feedback.widths.items()
+        ]
+        raw = feedback.covariates(feedback.setting[piece[rows]], np.column_stack(counts))
+        z[:, rows] = raw / sample.scaling.scale[:, None] - sample.scaling.offsets(
+            new.sender, new.receiver
+        )
+    return z, weight

@@ -1,0 +1,338 @@
+"""The model class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.base.model import Model
+from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
+
+from dcnet._data.arrays import check_exog, read_arrays
+from dcnet._data.network import Network, Options
+from dcnet._data.tables import Tables, read_network
+from dcnet._description import Description
+from dcnet._design.build import Built, build_from_array, build_from_formula
+from dcnet._design.feedback import Feedback
+from dcnet._design.formula import parse_formula
+from dcnet._errors import InputError, reject_keywords, warn
+from dcnet._estimation.estimates import Estimates, estimate_path
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.solver import Control
+from dcnet._fit_options import check_spec, resolve_times, with_bandwidths
+from dcnet._parallel import Workers
+from dcnet._results.notes import warn_about
+from dcnet._results.results import DCCoxNetworkResults
+
+_DEFAULT_TIMES = 50
+
+
+class DCCoxNetwork(Model):
+    """The degree-corrected Cox network model.
+
+    Events from i to j arrive at the rate ``exp(alpha_i(t) + beta_j(t) + Z_ij(t)'gamma(t))``.
+    This constructor takes arrays; most users want `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like of shape (m, 3)
+        The sender code, receiver code and time of each event. Codes start at 0.
+    exog : array_like of shape (n, n, p), optional
+        The covariates of each pair. The diagonal is read only if self-loops are kept.
+    exog_names : list of str, optional
+        The names of the covariates; x1, x2, ... by default.
+    n_nodes : int or (int, int), optional
+        The number of nodes, or of senders and receivers. By default `exog` or the largest code
+        gives it.
+    counts : array_like of shape (m,), optional
+        How many events each row stands for.
+    window, network, effects, self_loops, missing
+        As in `from_formula`.
+
+    References
+    ----------
+    Chen, Qu, Xu, Yan and Zhou, "A degree-corrected Cox model for dynamic networks".
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> z = np.random.default_rng(0).normal(size=(30, 30, 1))
+    >>> events = dcnet.simulate(np.ones(30), np.zeros(30), [0.5], z, rng=1)
+    >>> res = dcnet.DCCoxNetwork(events, z, window=(0, 1)).fit()
+    >>> res.params.shape
+    (50, 1)
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exog_names: Any = None,
+        n_nodes: Any = None,
+        window: Any = None,
+        counts: Any = None,
+        network: str = "directed",
+        effects: str = "both",
+        self_loops: str = "drop",
+        missing: str = "raise",
+        **unknown: Any,
+    ) -> None:
+        reject_keywords(unknown, DCCoxNetwork.__init__)
+        options = Options(network, effects, self_loops, missing=missing)
+        exog = None if exog is None else check_exog(exog)
+        n_terms = 0 if exog is None else exog.shape[2]
+        if exog_names is None:
+            exog_names = [f"x{k + 1}" for k in range(n_terms)]
+        names = [exog_names] if isinstance(exog_names, str) else [str(name) for name in exog_names]
+        if not len(names) == len(set(names)) == n_terms:
+            raise InputError(
+                f"exog_names must be {n_terms} different names, one a covariate; got {names}."
+            )
+        checked = read_arrays(endog, exog, n_nodes, counts, options, window)
+        self._set_up(checked, build_from_array(checked, exog, names), None)
+        self.exog = exog
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        nodes: Any = None,
+        *,
+        dyads: Any = None,
+        dyad_fill: Any = None,
+        sender: Any = "sender",
+        receiver: Any = "receiver",
+        time: Any = "time",
+        node: Any = "node",
+        counts: Any = None,
+        window: Any = None,
+        network: str = "directed",
+        effects: str = "both",
+        self_loops: str = "drop",
+        risk_set: str = "all",
+        spells: Any = None,
+        subset: Any = None,
+        missing: str = "raise",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> DCCoxNetwork:
+        """Build the model from a formula and tables, which are never changed.
+
+        Parameters
+        ----------
+        formula : str
+            A one-sided patsy formula. A node column ``x`` is ``x_i`` for the sender and ``x_j``
+            for the receiver; `dyads` columns keep their names. The helpers are ``same``,
+            ``absdiff``, ``distance``, ``great_circle``, ``inertia``, ``reciprocity``,
+            ``transitivity``, ``cycles``, ``shared_senders`` and ``shared_receivers``.
+        data : DataFrame
+            The events.
+        nodes : DataFrame or (DataFrame, DataFrame), optional
+            The nodes and their attributes; for a bipartite network, perhaps (senders,
+            receivers). By default the nodes are those that `data` and `dyads` name.
+        dyads : DataFrame, optional
+            Pair covariates, keyed by the sender and receiver columns.
+        dyad_fill : scalar or dict, optional
+            The value, or the value by column, for pairs that `dyads` omits. Without it an
+            omission is an error.
+        sender, receiver, time : str
+            The columns of `data`. Times are numbers, dates, periods, durations or their text.
+        node : str
+            The id column of `nodes`. If there is none, the index holds the ids.
+        counts : str, optional
+            The column that says how many events a row stands for.
+        window : (start, stop), optional
+            The time observed; by default from the first event to the last.
+        network : {"directed", "undirected", "bipartite"}
+            The kind of network.
+        effects : {"both", "sender", "receiver", "none"}
+            Which nodes have effects of their own. "none" leaves a common baseline.
+        self_loops : {"drop", "keep"}
+            Whether a node is at risk with itself.
+        risk_set : {"all", "dyads"}
+            Whether all pairs are at risk, or only those in `dyads`.
+        spells : (str, str), optional
+            The columns of `nodes` or `dyads` that bound a row to [start, stop). An empty value,
+            or None for a column, leaves that end open.
+        subset : array_like, optional
+            A boolean mask, or index labels, that selects rows of `data`.
+        missing : {"raise", "drop"}
+            "drop" removes incomplete events, and incomplete nodes and dyads with their events.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds your own names: 0 is the caller's namespace, -1 none.
+
+        Returns
+        -------
+        DCCoxNetwork
+
+        Raises
+        ------
+        InputError
+            If the input cannot give a trustworthy result.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> model.exog_names
+        ['same(continent)']
+        """
+        reject_keywords(unknown, DCCoxNetwork.from_formula)
+        options = Options(network, effects, self_loops, risk_set, missing)
+        if isinstance(eval_env, int) and eval_env == -1:
+            eval_env = {}
+        elif not isinstance(eval_env, dict):
+            try:
+                eval_env = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"eval_env={eval_env!r} names no namespace; 0 is yours."
+                ) from error
+        columns = sender, receiver, time
+        tables = Tables.of(
+            data,
+            nodes,
+            dyads,
+            subset,
+            options,
+            columns=columns,
+            node=node,
+            counts=counts,
+            spells=spells,
+        )
+        parsed = parse_formula(formula, tables.formula_columns(), eval_env)
+        checked = read_network(tables, parsed.used(), options, window, dyad_fill)
+        model = cls.__new__(cls)
+        model._set_up(checked, build_from_formula(checked, parsed), formula)
+        return model
+
+    def _set_up(self, network: Network, built: Built, formula: str | None) -> None:
+        options, window = network.options, network.window
+        description = Description(
+            formula,
+            built.terms,
+            network.labels,
+            options,
+            window,
+            network.events.total,
+            network.notes,
+        )
+        sample = Sample(
+            network.events,
+            built.event_z,
+            built.design,
+            built.scaling,
+            window,
+            options.effects,
+            options.undirected,
+        )
+        self._assemble(description, sample, built.feedback)
+        if network.notes:
+            warn(" ".join(network.notes), ValueWarning)
+        if losses := built.terms.losses():
+            warn(f"Some terms were dropped. {losses}", CollinearityWarning)
+
+    def _assemble(
+        self, description: Description, sample: Sample | None, feedback: Feedback | None
+    ) -> DCCoxNetwork:
+        """Make the model from its parts; `sample` is None once the data are removed."""
+        self._description, self._sample, self._feedback = description, sample, feedback
+        self.formula = description.formula
+        endog = np.empty((0, 3))
+        if sample is not None:
+            endog = np.array([sample.events.sender, sample.events.receiver, sample.events.time]).T
+        super().__init__(endog, hasconst=False)
+        self.data.xnames, self.data.ynames = list(description.terms.names), "events"
+        return self
+
+    def _without_data(self) -> DCCoxNetwork:
+        return type(self).__new__(type(self))._assemble(self._description, None, None)
+
+    def _workers(self, n_jobs: int | None, progress: bool | None, purpose: str) -> Workers:
+        if self._sample is None:
+            raise InputError(
+                f"{purpose} needs the events, which remove_data() discarded. Fit the model "
+                "again, or save with remove_data=False."
+            )
+        return Workers(self._sample, n_jobs, progress)
+
+    @property
+    def window(self) -> tuple[Any, Any]:
+        """The start and stop of the time observed."""
+        start, stop = self._description.labels.clock.to_index(self._description.window)
+        return start, stop
+
+    def fit(
+        self,
+        times: Any = None,
+        bandwidth: Any = None,
+        kernel: str = "gaussian",
+        method: str = "profile",
+        cov_type: str | None = None,
+        bias_correction: bool = True,
+        maxiter: int = Control.maxiter,
+        tol: float = Control.tol,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> DCCoxNetworkResults:
+        """Estimate the model at a set of times.
+
+        Parameters
+        ----------
+        times : int or array_like, optional
+            How many evenly spaced times, ends included, or the times themselves. Default 50.
+        bandwidth : {"auto", "cv", "paper"}, width or (h_nodes, h_coef), optional
+            The default is "auto", or "paper" under ``method="paper"``. A width is in the units
+            of the times: a number, or with dates "90D" or a Timedelta. ``np.inf`` fits the
+            static model.
+        kernel : {"gaussian", "epanechnikov", "biweight", "triangular", "uniform"}
+            The bandwidth is the Gaussian's standard deviation, and the others' half-width.
+        method : {"profile", "paper"}
+            "paper" is the published procedure, which needs centred covariates.
+        cov_type : {"dyad", "events"}, optional
+            "dyad", the default under "profile", allows any dependence among the events of two
+            nodes. "events" assumes Poisson noise.
+        bias_correction : bool
+            Whether `params` are corrected.
+        maxiter : int
+            The most Newton steps at one time.
+        tol : float
+            Stop when a step would change the fitted log rates by less, in root mean square.
+        n_jobs : int, optional
+            The number of joblib workers, here and in the results' methods; -1 is one a core.
+        progress : bool, optional
+            By default a bar appears on a terminal or in a notebook after two seconds.
+
+        Returns
+        -------
+        DCCoxNetworkResults
+
+        Warns
+        -----
+        EstimationWarning
+            If terms or nodes have too few events near some times.
+        ConvergenceWarning
+            If the solver fails at some times. Those times are NaN.
+        """
+        reject_keywords(unknown, DCCoxNetwork.fit)
+        description, has_history = self._description, self._feedback is not None
+        workers = self._workers(n_jobs, progress, "fit()")
+        spec = check_spec(
+            description, has_history, kernel, method, cov_type, bias_correction, maxiter, tol
+        )
+        grid = resolve_times(_DEFAULT_TIMES if times is None else times, description)
+        spec, rule = with_bandwidths(spec, bandwidth, description, workers)
+        estimates = Estimates.stack(workers.map(estimate_path, grid, "Fitting", spec))
+        results = DCCoxNetworkResults(self, spec, rule, grid, estimates, workers)
+        warn_about(description, spec, grid, estimates)
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from dcnet._storage import reduced
+
+        return reduced(self)

@@ -1,0 +1,41 @@
+"""Keeping the user's names as text in LaTeX, CSV and plot labels."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",  # after a line break, a bracket would open an optional argument
+        "]": "{]}",
+        "*": "{*}",
+        "\n": " ",
+    }
+)
+_NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+|inf)([eE][+-]?\d+)?")
+
+
+def latex_text(text: str) -> str:
+    """Text that LaTeX prints as it is."""
+    return text.translate(_LATEX)
+
+
+def csv_text(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(value, str) or _NUMBER.fullmatch(value):
+        return value
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    return f"'{value}" if is_formula else value
+
+
+def plot_text(value: Any) -> str:
+    """A label that matplotlib does not read as mathematics."""
+    return str(value).replace("$", r"\$")

@@ -1,0 +1,116 @@
+"""The result of a trend or heterogeneity test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from dcnet._errors import check_level
+from dcnet._typing import Array
+
+
+@dataclass(frozen=True)
+class Part:
+    """One null hypothesis: a row of `details` for each term or node, and the null's maxima."""
+
+    name: str
+    null_hypothesis: str
+    details: pd.DataFrame
+    draws: Array
+
+    def pvalues(self, statistics: Array) -> Array:
+        """The share of maxima that reach each statistic, counting the observed one and ties."""
+        below = np.searchsorted(np.sort(self.draws), statistics * (1 - 1e-9))
+        return np.where(
+            np.isnan(statistics), np.nan, (1 + len(self.draws) - below) / (1 + len(self.draws))
+        )
+
+    def critical_value(self, alpha: float) -> float:
+        allowed = math.floor(alpha * (1 + len(self.draws)) + 1e-9)
+        return float(np.sort(self.draws)[-allowed]) if allowed else np.inf
+
+
+class NetworkTestResults:
+    """The result of `test_trend` or `test_heterogeneity`.
+
+    Attributes
+    ----------
+    statistic : float
+        The maximum statistic of the part with the smallest p-value.
+    pvalue : float
+        That part's p-value times the number of parts (Bonferroni), at most 1.
+    null_hypothesis : str
+        What is tested.
+    parts : pandas.DataFrame
+        A row for each hypothesis, with its own `statistic` and `pvalue`.
+    details : pandas.DataFrame
+        A row for each term or node, strongest first: its `part`, `kind`, `name`, largest
+        `statistic`, `pvalue` adjusted for all rows, and the `time` at which it is largest
+        (missing for the whole window). A change runs from `time` to `other_time`.
+    times : pandas.Index
+        The times tested.
+    notes : list of str
+        What the test assumes, and what it left out.
+    """
+
+    def __init__(
+        self, title: str, parts: Sequence[Part], times: pd.Index, notes: list[str]
+    ) -> None:
+        self.title, self.times, self.notes, self._parts = title, times, notes, list(parts)
+        statistics = [part.details["statistic"].max() for part in parts]
+        self.parts = pd.DataFrame(
+            {
+                "statistic": statistics,
+                "pvalue": [
+                    part.pvalues(np.array([x]))[0]
+                    for part, x in zip(parts, statistics, strict=True)
+                ],
+                "null_hypothesis": [part.null_hypothesis for part in parts],
+            },
+            pd.Index([part.name for part in parts], name="part"),
+        )
+        self._leading = int(np.lexsort((-self.parts["statistic"], self.parts["pvalue"]))[0])
+        self.statistic = float(statistics[self._leading])
+        self.pvalue = min(1.0, len(parts) * float(self.parts["pvalue"].iloc[self._leading]))
+        self.null_hypothesis = ", and ".join(part.null_hypothesis for part in parts)
+        self.n_boot = len(parts[0].draws)
+        frames = [
+            part.details.assign(
+                pvalue=np.minimum(
+                    len(parts) * part.pvalues(part.details["statistic"].to_numpy()), 1
+                )
+            )
+            for part in parts
+        ]
+        columns = ["part", "kind", "name", "statistic", "pvalue", "time", "other_time"]
+        details = pd.concat(frames)[columns]
+        self.details = details.sort_values(
+            ["pvalue", "statistic"], ascending=[True, False], ignore_index=True
+        )
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """The value that `statistic` must exceed for `pvalue` to be at most `alpha`.
+
+        It is infinite if there are too few draws to reach that level.
+        """
+        return self._parts[self._leading].critical_value(check_level(alpha) / len(self._parts))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The verdict at the level `alpha`, the parts, and the terms or nodes that drive it."""
+        from dcnet._presentation.summary import hypothesis_summary
+
+        return hypothesis_summary(self, check_level(alpha))
+
+    def __str__(self) -> str:
+        return self.summary().as_text() + "\n"
+
+    def __repr__(self) -> str:
+        return f"<{self.title}: statistic={self.statistic:.3f}, pvalue={self.pvalue:.3g}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,102 @@
+"""The table of node effects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from dcnet._data.ids import code_ids
+from dcnet._description import Description
+from dcnet._errors import InputError, check_option, first_few, warn
+from dcnet._estimation.node_effects import CEILING, ESTIMATE, N_EFF, STD_ERR, UNDETERMINED, Request
+from dcnet._results.point import normal_quantile
+from dcnet._typing import Array
+
+
+def time_by_node(times: pd.Index, nodes: pd.Index) -> pd.MultiIndex:
+    """All (time, node) rows, with the nodes in their given order."""
+    codes = np.repeat(np.arange(len(times)), len(nodes)), np.tile(np.arange(len(nodes)), len(times))
+    return pd.MultiIndex([times, nodes], codes, names=["time", nodes.name or "node"])
+
+
+def side_labels(description: Description, side: int) -> pd.Index:
+    return (description.labels.senders, description.labels.receivers)[side]
+
+
+def node_codes(labels: pd.Index, nodes: Any, keyword: str = "nodes") -> Array:
+    """The distinct codes of one id or of several."""
+    ids = pd.Series(list(nodes) if pd.api.types.is_list_like(nodes) else [nodes], dtype=object)
+    if len(ids) == 0:
+        raise InputError(f"{keyword} is empty. Name at least one node, or leave it out.")
+    return pd.unique(
+        code_ids(ids, labels, f"{keyword}=", f"The ids look like {first_few(labels[:3])}.")
+    )
+
+
+def check_request(
+    description: Description, side: Any, nodes: Any, normalize: Any, reference: Any
+) -> Request:
+    """Check the arguments of `node_effects`."""
+    options = description.options
+    check_option("side", side, ("sender", "receiver"))
+    check_option("normalize", normalize, ("rate", "reference", "center"))
+    if options.effects not in ("both", side):
+        others = (
+            "baseline has the common level"
+            if options.effects == "none"
+            else f"use side={options.effects!r}"
+        )
+        raise InputError(
+            f"The model has no {side} effects, as effects={options.effects!r}; {others}."
+        )
+    if reference is not None and normalize != "reference":
+        raise InputError('reference= has no meaning without normalize="reference". Pass both.')
+    if reference is not None and options.effects == "sender":
+        raise InputError(
+            'With effects="sender" every beta is zero, so no reference is needed. Leave it out.'
+        )
+    position = 0 if options.undirected or side == "sender" else 1
+    labels, receivers = side_labels(description, position), description.labels.receivers
+    codes = np.arange(len(labels)) if nodes is None else node_codes(labels, nodes)
+    last = (
+        len(receivers) - 1
+        if reference is None
+        else node_codes(receivers, [reference], "reference")[0]
+    )
+    return Request(position, codes, normalize, int(last))
+
+
+def node_frame(
+    description: Description, times: pd.Index, request: Request, found: Array, alpha: float
+) -> pd.DataFrame:
+    """Label the effects, times by rows by nodes, and add their intervals."""
+    estimate, std_err, ceiling, n_eff = (
+        found[:, row].ravel() for row in (ESTIMATE, STD_ERR, CEILING, N_EFF)
+    )
+    half = normal_quantile(alpha) * std_err
+    lower, upper = estimate - half, estimate + half
+    thin = np.isnan(estimate) & np.isfinite(ceiling)
+    lower[thin] = -np.inf
+    upper[thin] = ceiling[thin] + np.log(special.gammaincinv(n_eff[thin] + 1, 1 - alpha / 2))
+    if n_open := int(found[:, UNDETERMINED].sum()):
+        cause = "a thin reference node, " if request.normalize == "reference" else ""
+        warn(
+            f"{n_open:,} of {len(estimate):,} node effects are NaN although the nodes have events: "
+            f"they depend on {cause}a thin term, or on groups of nodes that barely meet. Try "
+            'normalize="reference" with a busy reference node, or a wider bandwidth.',
+            EstimationWarning,
+        )
+    columns = {
+        "estimate": estimate,
+        "std_err": std_err,
+        "lower": lower,
+        "upper": upper,
+        "n_eff": n_eff,
+    }
+    return pd.DataFrame(
+        columns, time_by_node(times, side_labels(description, request.side)[request.nodes])
+    )

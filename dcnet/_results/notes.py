@@ -1,0 +1,113 @@
+"""What a fit must tell its user, as warnings and as notes in its summary."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+from dcnet._description import Description
+from dcnet._errors import counted, first_few, warn
+from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.spec import MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._typing import Array
+
+# The published node tests lose their size below about this many effective events a node.
+_PAPER_NODE_EVENTS = 20
+_PAPER_OFF_CENTRE = 0.5
+
+
+def _names(description: Description, marked: Array) -> str:
+    return first_few(np.array(description.terms.names, dtype=object)[marked], 3)
+
+
+def thin_note(description: Description, estimates: Estimates, nodes: bool = True) -> str:
+    """Sum up the thin terms and nodes of estimates at several times."""
+    sentences = []
+    thin, n_times = estimates.thin, len(estimates.converged)
+    if thin.any():
+        where = f" at {thin.any(axis=1).sum()} of {n_times} times" if n_times > 1 else ""
+        sentences.append(
+            f"Thin terms: {thin.any(axis=0).sum()} of {thin.shape[1]} "
+            f"({_names(description, thin.any(axis=0))}) have under {MIN_TERM_EVENTS:g} effective "
+            f"events{where}; {thin.sum():,} of {thin.size:,} estimates are NaN (see n_eff)."
+        )
+    n_thin, n_effects = estimates.nodes.sum(axis=0)
+    if n_thin and nodes:
+        sentences.append(
+            f"Thin nodes: {n_thin:,} of {n_effects:,} node effects have under {MIN_NODE_EVENTS:g} "
+            "effective event, so node_effects() gives only their upper bound."
+        )
+    if sentences:
+        remedy = "A wider bandwidth, or merging rare levels," if thin.any() else "A wider bandwidth"
+        sentences.append(f"Other estimates are not affected. {remedy} helps.")
+    if estimates.fragile.any():
+        sentences.append(
+            f"The dyad standard errors of {_names(description, estimates.fragile.any(axis=0))} "
+            f"are far below the Poisson ones in {counted(estimates.fragile.sum(), 'estimate')}, "
+            'as happens when very few pairs carry a term. Compare cov_type="events".'
+        )
+    return " ".join(sentences)
+
+
+def convergence_note(
+    description: Description, spec: Spec, times: Array, estimates: Estimates
+) -> str:
+    """Name the times at which the solver failed."""
+    failed = [description.name_time(time) for time in times[~estimates.converged]]
+    if not failed:
+        return ""
+    remedy = "Try a wider bandwidth or a larger maxiter."
+    if spec.method == "paper":
+        remedy = 'The two-bandwidth equations may have no root there; try method="profile".'
+    return (
+        f"The solver did not converge at {len(failed)} of {counted(len(times), 'time')} "
+        f"({first_few(failed, quote=False)}), where all estimates are NaN. {remedy}"
+    )
+
+
+def warn_about(description: Description, spec: Spec, times: Array, estimates: Estimates) -> None:
+    """Give at most one warning on convergence and one on thin terms and nodes."""
+    if note := convergence_note(description, spec, times, estimates):
+        warn(note, ConvergenceWarning)
+    if note := thin_note(description, estimates):
+        warn(note, EstimationWarning)
+
+
+def design_notes(description: Description) -> list[str]:
+    """The notes on reference levels, dropped terms and dropped input."""
+    terms, notes = description.terms, []
+    if terms.references:
+        levels = "; ".join(f"{level} for {factor}" for factor, level in terms.references.items())
+        reading = " Each coefficient is a contrast against them, not a rate." if terms.cells else ""
+        notes.append(f"Reference levels: {levels}.{reading}")
+    return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
+
+
+def method_notes(description: Description, spec: Spec, sample: Sample) -> list[str]:
+    """Where the chosen method or bandwidths are known to mislead."""
+    notes = []
+    if spec.h_coef > spec.h_nodes and sample.n_terms:
+        notes.append(
+            "The bandwidth for terms is wider than that for nodes. Node effects smoothed that "
+            "widely can turn shared busy periods into false homophily."
+        )
+    if spec.method != "paper":
+        return notes
+    events = sample.events
+    z = sample.z + sample.scaling.offsets(events.sender, events.receiver)
+    off_centre = np.abs(z.mean(axis=1)) > _PAPER_OFF_CENTRE * z.std(axis=1)
+    if off_centre.any() and spec.h_nodes != spec.h_coef:
+        notes.append(
+            f"Far from centred: {_names(description, off_centre)}. With two bandwidths the "
+            "estimates depend on where a covariate's zero lies, and can be biased. The default, "
+            'method="profile", has no such dependence.'
+        )
+    share = 1 / (spec.for_nodes(sum(sample.window) / 2, sample.window).roughness * sample.length)
+    if any(np.median(sample.totals[side]) * share < _PAPER_NODE_EVENTS for side in sample.sides):
+        notes.append(
+            f"Nodes are thin: the median one has under {_PAPER_NODE_EVENTS} effective events, so "
+            'the published node tests reject too often. Those of the default, method="profile", '
+            "keep their size."
+        )
+    return notes

@@ -1,0 +1,477 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+from dcnet._data.columns import column, require_frame
+from dcnet._data.ids import code_ids
+from dcnet._data.network import EventLog
+from dcnet._errors import InputError, as_generator, check_level, counted, warn
+from dcnet._estimation.estimates import Estimates, estimate_path
+from dcnet._estimation.node_effects import Request, baseline_path, node_effect_path
+from dcnet._estimation.pooled import estimate_pooled
+from dcnet._estimation.spec import Spec
+from dcnet._inference.curves import band_maxima
+from dcnet._inference.draw_events import draw_from_fit
+from dcnet._inference.draw_history import draw_with_history
+from dcnet._inference.fitted import check_fit
+from dcnet._inference.predict import predict_rates
+from dcnet._parallel import Workers
+from dcnet._results.figures import Figures
+from dcnet._results.gof import GoodnessOfFit
+from dcnet._results.hypothesis import NetworkTestResults
+from dcnet._results.nodes import check_request, node_frame
+from dcnet._results.notes import convergence_note, design_notes, method_notes, thin_note, warn_about
+from dcnet._results.point import PointResults, Saveable
+from dcnet._results.tables import CoefficientTables
+from dcnet._results.testing import Tester
+from dcnet._typing import Array
+
+if TYPE_CHECKING:
+    from dcnet._model import DCCoxNetwork
+
+_SIDES = ("sender", "receiver")
+
+
+class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
+    """The results of `DCCoxNetwork.fit`.
+
+    The coefficient tables are stored. Everything else is computed from the events on demand.
+
+    Attributes
+    ----------
+    model : DCCoxNetwork
+        The model that was fitted.
+    method, cov_type, kernel : str
+        The choices of the fit.
+    nobs : int
+        The number of events in the window.
+    """
+
+    def __init__(
+        self,
+        model: DCCoxNetwork,
+        spec: Spec,
+        rule: str,
+        grid: Array,
+        estimates: Estimates,
+        workers: Workers | None,
+    ) -> None:
+        self.model, self._description = model, model._description
+        self._spec, self._rule, self._grid, self._estimates = spec, rule, grid, estimates
+        self.method, self.cov_type, self.kernel = spec.method, spec.cov_type, spec.kernel
+        self.nobs = self._description.n_events
+        self._pool = workers
+        self._kept: dict[str, Any] = {}
+
+    def _workers(self, purpose: str) -> Workers:
+        return self._pool or self.model._workers(None, None, purpose)
+
+    def _keep(self, name: str, purpose: str, compute: Callable[[Workers], Any]) -> Any:
+        """Compute a part of the results once. Such parts are saved, and outlive the data."""
+        if name not in self._kept:
+            self._kept[name] = compute(self._workers(purpose))
+        return self._kept[name]
+
+    def _band_maxima(self) -> Array:
+        return self._keep(
+            "band_maxima", "A band", lambda w: band_maxima(w, w.shared, self._grid, self._spec)
+        )
+
+    def _pooled(self) -> Estimates:
+        return self._keep("pooled", "pooled()", lambda w: estimate_pooled(w, w.shared, self._spec))
+
+    def _baseline(self) -> Array:
+        return self._keep(
+            "baseline",
+            "baseline",
+            lambda w: np.array(w.map(baseline_path, self._grid, "Baseline", self._spec)),
+        )
+
+    def _method_notes(self) -> list[str]:
+        return self._keep(
+            "method_notes",
+            "summary()",
+            lambda w: method_notes(self._description, self._spec, w.shared),
+        )
+
+    def _node_effects(self, request: Request, is_default: bool) -> Array:
+        def compute(workers: Workers) -> Array:
+            return np.array(
+                workers.map(node_effect_path, self._grid, "Node effects", self._spec, request)
+            )
+
+        name = f"{_SIDES[request.side]}_effects"
+        if is_default:
+            return self._keep(name, "node_effects()", compute)
+        if request.normalize == "rate" and name in self._kept and self.model._sample is None:
+            return self._kept[name][:, :, request.nodes]
+        return compute(self._workers(f"node_effects(normalize={request.normalize!r})"))
+
+    def _facts(self) -> dict[str, str]:
+        """The header of a summary."""
+        description, spec = self._description, self._spec
+        labels, options = description.labels, description.options
+        n_nodes = f"{len(labels.senders):,}" + (
+            "" if options.one_mode else f" by {len(labels.receivers):,}"
+        )
+        return {
+            "Events": f"{self.nobs:,}",
+            "Nodes": n_nodes,
+            "Network": options.network,
+            "Node effects": options.effects,
+            "Start": description.name_time(description.window[0]),
+            "Stop": description.name_time(description.window[1]),
+            "Method": spec.method,
+            "Covariance": spec.cov_type,
+            "Bias correction": "yes" if spec.bias_correction and not spec.is_static else "no",
+            "Kernel": f"{spec.kernel} ({self._rule} bandwidth)",
+            "Bandwidth, nodes": labels.clock.describe_width(spec.h_nodes),
+            "Bandwidth, terms": labels.clock.describe_width(spec.h_coef),
+        }
+
+    def _notes(self) -> list[str]:
+        description, estimates = self._description, self._estimates
+        about_fit = [
+            convergence_note(description, self._spec, self._grid, estimates),
+            thin_note(description, estimates),
+        ]
+        return [*design_notes(description), *filter(None, about_fit), *self._method_notes()]
+
+    def _point(self, estimates: Estimates, title: str, problems: list[str]) -> PointResults:
+        notes = [*design_notes(self._description), *filter(None, problems), *self._method_notes()]
+        return PointResults(
+            estimates, list(self._terms), title, self._facts(), notes, self.nobs, self.cov_type
+        )
+
+    def _estimates_at(self, time: float) -> Estimates:
+        nearest = int(np.abs(self._grid - time).argmin())
+        start, stop = self._description.window
+        if abs(self._grid[nearest] - time) <= 1e-9 * (stop - start) or self._spec.is_static:
+            return self._estimates[nearest]
+        workers = self._workers("A time that is not one of `times`")
+        found = next(estimate_path(workers.shared, np.array([time]), self._spec))
+        warn_about(self._description, self._spec, np.array([time]), Estimates.stack([found]))
+        return found
+
+    def at(self, t: Any) -> PointResults:
+        """The coefficients at one time, as ordinary statsmodels results.
+
+        Parameters
+        ----------
+        t : time
+            Any time in the window. The model is solved there, not interpolated.
+
+        Returns
+        -------
+        PointResults
+        """
+        description = self._description
+        times = description.labels.clock.inside(t, description.window, "t")
+        if len(times) != 1:
+            raise InputError(
+                f"at() takes one time, not {len(times)}. For several, use fit(times=...)."
+            )
+        found = self._estimates_at(times[0])
+        stacked = Estimates.stack([found])
+        problems = [
+            convergence_note(description, self._spec, times, stacked),
+            thin_note(description, stacked),
+        ]
+        return self._point(found, f"Coefficients at {description.name_time(times[0])}", problems)
+
+    def _pooled_problem(self) -> str:
+        if not self._pooled().converged:
+            return "The pooled fit did not converge, so it is NaN. Try a larger maxiter."
+        note = thin_note(self._description, Estimates.stack([self._pooled()]), nodes=False)
+        return note and f"In the pooled fit: {note}"
+
+    def _pooled_results(self) -> PointResults:
+        return self._point(
+            self._pooled(), "Pooled coefficients (constant over time)", [self._pooled_problem()]
+        )
+
+    def pooled(self) -> PointResults:
+        """The fit with constant coefficients and node effects that still vary in time.
+
+        Returns
+        -------
+        PointResults
+
+        Notes
+        -----
+        It does not depend on `times`. If the coefficients do vary, it estimates an average in
+        which busy periods count more.
+        """
+        if "pooled" not in self._kept and (problem := self._pooled_problem()):
+            warn(problem, EstimationWarning if self._pooled().converged else ConvergenceWarning)
+        return self._pooled_results()
+
+    @property
+    def baseline(self) -> pd.Series:
+        """The rate of a pair of average nodes whose covariates are zero; per day with dates.
+
+        A pair's rate is ``baseline * exp(alpha + beta + Z'gamma)``, with the default
+        `node_effects`. It is NaN where it rests on less than one effective event.
+        """
+        return pd.Series(self._baseline(), self.times, name="baseline", copy=True)
+
+    def node_effects(
+        self,
+        side: str = "sender",
+        nodes: Any = None,
+        normalize: str = "rate",
+        reference: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The sender or receiver effects, with confidence intervals.
+
+        Parameters
+        ----------
+        side : {"sender", "receiver"}
+            Which effects. An undirected network has one effect a node.
+        nodes : id or list of ids, optional
+            The nodes to report; all by default.
+        normalize : {"rate", "reference", "center"}
+            "rate" makes the mean of exp(effect) 1 and leaves the level in `baseline`.
+            "reference" sets one node's beta to zero and leaves the level in alpha. "center"
+            subtracts the mean of the effects that are reported.
+        reference : id, optional
+            That node; the last by default.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimate, std_err, lower, upper and n_eff, indexed by (time, node). Below one
+            effective event there is only an upper bound. A node outside its spells is NaN.
+
+        Notes
+        -----
+        The effects get no smoothing correction. Above 2,000 nodes, standard errors treat the
+        nodes' information as diagonal unless at most 32 nodes are asked for.
+        """
+        request, alpha = (
+            check_request(self._description, side, nodes, normalize, reference),
+            check_level(alpha),
+        )
+        found = self._node_effects(request, nodes is None and normalize == "rate")
+        return node_frame(self._description, self.times, request, found, alpha)
+
+    def test_trend(
+        self,
+        which: str = "all",
+        times: Any = None,
+        terms: Any = None,
+        n_boot: int = 999,
+        rng: Any = None,
+    ) -> NetworkTestResults:
+        """Test that the coefficients, the node effects or both are constant over time.
+
+        Parameters
+        ----------
+        which : {"all", "coef", "nodes"}
+            "all" joins by Bonferroni the parts that the model has.
+        times : int or array_like, optional
+            The times to compare; by default 9 to 24 inside the window.
+        terms : str or list of str, optional
+            The coefficients to test; all by default.
+        n_boot : int
+            The number of draws from the null.
+        rng : int or numpy.random.Generator, optional
+            Pass a seed for a reproducible p-value.
+
+        Returns
+        -------
+        NetworkTestResults
+        """
+        tester = Tester(self._description, self._spec, self._workers("test_trend()"))
+        return tester.trend(which, times, terms, n_boot, rng)
+
+    def test_heterogeneity(
+        self, which: str = "all", times: Any = None, n_boot: int = 999, rng: Any = None
+    ) -> NetworkTestResults:
+        """Test that all senders, or all receivers, have the same effect at each time.
+
+        Parameters
+        ----------
+        which : {"all", "sender", "receiver"}
+            "all" joins by Bonferroni the sides that have effects, or both if neither has.
+        times : int or array_like, optional
+            The times to test; by default 9 to 24 inside the window, and the window as a whole.
+        n_boot, rng
+            As in `test_trend`.
+
+        Returns
+        -------
+        NetworkTestResults
+        """
+        tester = Tester(self._description, self._spec, self._workers("test_heterogeneity()"))
+        return tester.heterogeneity(which, times, n_boot, rng)
+
+    def predict(self, pairs: Any) -> pd.Series:
+        """The fitted rate of pairs at given times; per day with dates.
+
+        Parameters
+        ----------
+        pairs : DataFrame
+            The sender, receiver and time columns, named as in the events. The model is solved
+            at each distinct time.
+
+        Returns
+        -------
+        pandas.Series
+            The rates, on the index of `pairs`. A pair that is not at risk has rate zero.
+        """
+        workers, description = self._workers("predict()"), self._description
+        labels, pairs = description.labels, require_frame(pairs, "pairs")
+        standard = (*_SIDES, "time")
+        names = (
+            standard
+            if set(standard) <= set(pairs) and not set(labels.columns) <= set(pairs)
+            else labels.columns
+        )
+        sender, receiver, time = (column(pairs, name, "pairs") for name in names)
+        remedy = "The model has effects only for the nodes that it was fitted to."
+        log = EventLog(
+            code_ids(sender, labels.senders, f"Column {names[0]!r} of pairs", remedy),
+            code_ids(receiver, labels.receivers, f"Column {names[1]!r} of pairs", remedy),
+            labels.clock.inside(time, description.window, f"Column {names[2]!r} of pairs"),
+        )
+        rates = predict_rates(
+            workers, workers.shared, self._spec, log, self.model._feedback, description.options
+        )
+        if n_unknown := np.isnan(rates).sum():
+            warn(
+                f"The rate is NaN in {counted(n_unknown, 'row')}, at times with no converged fit.",
+                ConvergenceWarning,
+            )
+        return pd.Series(rates, pairs.index, name="rate")
+
+    def simulate(self, rng: Any = None) -> pd.DataFrame:
+        """Draw new events from the fit. History terms feed on the new events.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The sender, receiver and time columns, named as in the events.
+
+        Notes
+        -----
+        The parameters are solved in 50 to 200 cells of time and held constant within each.
+        """
+        workers, feedback, generator = (
+            self._workers("simulate()"),
+            self.model._feedback,
+            as_generator(rng),
+        )
+        if feedback is None:
+            log = draw_from_fit(workers, workers.shared, self._spec, generator)
+        else:
+            log = draw_with_history(workers.shared, self._spec, feedback, generator)
+        labels = self._description.labels
+        values = (
+            labels.senders[log.sender],
+            labels.receivers[log.receiver],
+            labels.clock.to_index(log.time),
+        )
+        return pd.DataFrame(dict(zip(labels.columns, values, strict=True)))
+
+    def gof(self) -> GoodnessOfFit:
+        """Compare observed with fitted cumulative counts by node, and measure overdispersion.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        workers = self._workers("gof()")
+        check = check_fit(workers, workers.shared, self._spec)
+        if check.n_failed:
+            warn(
+                f"The fitted counts omit {counted(check.n_failed, 'cell')} of time with no converged fit.",
+                ConvergenceWarning,
+            )
+        return GoodnessOfFit(check, self._description)
+
+    def summary(self, alpha: float = 0.05, times: Any = None) -> Summary:
+        """The pooled coefficients, the curves at a few times, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        times : int or array_like, optional
+            The times at which to show the curves; by default five of `times`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        from dcnet._presentation.summary import fit_summary
+
+        return fit_summary(self, check_level(alpha), times)
+
+    def __repr__(self) -> str:
+        sizes = (
+            counted(len(self._terms), "term"),
+            counted(len(self._grid), "time"),
+            counted(self.nobs, "event"),
+        )
+        return f"<DCCoxNetworkResults: {', '.join(sizes)}; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def remove_data(self) -> None:
+        """Discard the events and the design. The model that you fitted keeps its own.
+
+        The tables, simultaneous bands, `pooled`, `baseline`, default `node_effects`, `summary`
+        and the curve plots are computed first and keep working.
+        """
+        if self.model._sample is None:
+            return
+        self._pooled(), self._band_maxima(), self._baseline(), self._method_notes()
+        for side in self.model._sample.sides:
+            self._node_effects(
+                check_request(self._description, _SIDES[side], None, "rate", None), True
+            )
+        self.model, self._pool = self.model._without_data(), None
+
+    def __copy__(self) -> DCCoxNetworkResults:
+        twin = DCCoxNetworkResults(
+            self.model, self._spec, self._rule, self._grid, self._estimates, self._pool
+        )
+        twin._kept = dict(self._kept)
+        return twin
+
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Write the results for `dcnet.load`. A failed write leaves any old file as it was.
+
+        Parameters
+        ----------
+        path : path or binary file
+            Where to write.
+        remove_data : bool
+            Whether to leave the events out of the file. These results keep theirs.
+        """
+        from dcnet._storage import save
+
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        save(saved, path)

@@ -1,0 +1,166 @@
+"""The coefficient tables of a fit, indexed by time."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dcnet._description import Description
+from dcnet._errors import check_level
+from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.spec import Spec
+from dcnet._results.nodes import time_by_node
+from dcnet._results.point import normal_quantile, two_sided
+from dcnet._typing import Array
+
+
+class Bandwidth(NamedTuple):
+    """The bandwidths for node effects and for coefficients, in the units of the times."""
+
+    nodes: Any
+    coef: Any
+
+
+class CoefficientTables:
+    """The part of the results that is a view of the stored estimates."""
+
+    _description: Description
+    _spec: Spec
+    _grid: Array
+    _estimates: Estimates
+
+    def _band_maxima(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def times(self) -> pd.Index:
+        """The times of the fit, in the kind of time that the events have."""
+        return self._description.labels.clock.to_index(self._grid)
+
+    @property
+    def _terms(self) -> pd.Index:
+        return pd.Index(list(self._description.terms.names), name="term")
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self.times, self._terms.rename(None), copy=True)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The bias-corrected coefficients, times by terms. NaN where thin or unconverged."""
+        return self._frame(self._estimates.params)
+
+    @property
+    def params_raw(self) -> pd.DataFrame:
+        """The coefficients before the bias correction."""
+        return self._frame(self._estimates.raw)
+
+    @property
+    def bias(self) -> pd.DataFrame:
+        """The estimated bias: ``params = params_raw - bias``."""
+        return self.params_raw - self.params
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._frame(self._estimates.bse)
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values, each for one time."""
+        return self._frame(two_sided(self.tvalues.to_numpy()))
+
+    @property
+    def n_eff(self) -> pd.DataFrame:
+        """The effective number of events behind each estimate. Below 3, the estimate is NaN."""
+        return self._frame(self._estimates.n_eff)
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether the solver converged at each time."""
+        return pd.Series(self._estimates.converged, self.times, name="converged", copy=True)
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        """The bandwidths used, as the named tuple (nodes, coef)."""
+        clock = self._description.labels.clock
+        return Bandwidth(clock.from_width(self._spec.h_nodes), clock.from_width(self._spec.h_coef))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params` at each time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows are (time, term) and columns are terms.
+        """
+        index = time_by_node(self.times, self._terms)
+        values = self._estimates.cov.reshape(len(index), len(self._terms))
+        return pd.DataFrame(values, index, self._terms.rename(None), copy=True)
+
+    def _limits(self, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
+        critical: Any = normal_quantile(alpha)
+        if simultaneous and len(self._terms):
+            critical = np.maximum(
+                np.quantile(self._band_maxima(), 1 - check_level(alpha), axis=1), critical
+            )
+        half = critical * self._estimates.bse
+        return self._estimates.params - half, self._estimates.params + half
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Bias-corrected confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool
+            If True, each term's band covers its curve at all of `times` at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows are times and columns are (term, "lower" or "upper").
+        """
+        values = np.stack(self._limits(alpha, simultaneous), axis=2).reshape(len(self._grid), -1)
+        return pd.DataFrame(
+            values,
+            self.times,
+            time_by_node(self._terms, pd.Index(["lower", "upper"])).set_names([None, None]),
+        )
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """One tidy row for each time and term.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns time, term, estimate, std_err, z, pvalue, lower, upper, estimate_raw,
+            n_eff and converged.
+        """
+        found, (lower, upper) = self._estimates, self._limits(alpha, simultaneous)
+        z = found.params / found.bse
+        columns = {
+            "estimate": found.params,
+            "std_err": found.bse,
+            "z": z,
+            "pvalue": two_sided(z),
+            "lower": lower,
+            "upper": upper,
+            "estimate_raw": found.raw,
+            "n_eff": found.n_eff,
+            "converged": np.repeat(found.converged, len(self._terms)),
+        }
+        flat = {name: values.ravel() for name, values in columns.items()}
+        return pd.DataFrame(flat, time_by_node(self.times, self._terms)).reset_index()

@@ -1,0 +1,26 @@
+"""The container for an example network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An example network.
+
+    Attributes
+    ----------
+    events : pandas.DataFrame
+        The sender, receiver and time of each event.
+    nodes : pandas.DataFrame
+        The id and attributes of each node.
+    description : str
+        What the data are and where they come from.
+    """
+
+    events: pd.DataFrame = field(repr=False)
+    nodes: pd.DataFrame = field(repr=False)
+    description: str
