@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +35,7 @@ class _Parameter:
     @classmethod
     def of(cls, name: str, value: Any, time: float, ndim: int) -> _Parameter:
         fixed = None if callable(value) else np.asarray(value, dtype=float)
-        function = value if callable(value) else lambda _: fixed
+        function: Any = value if callable(value) else lambda _: fixed
         shape = np.shape(function(time))
         shape += (1,) * (len(shape) == ndim - 1)
         if len(shape) != ndim:
@@ -108,7 +109,7 @@ class _Network:
         keep = threshold < low
         for k in np.flatnonzero(~keep & (threshold < high)):
             exact = self.log_rate(i[k], j[k], times[k])
-            if not low[k] - 1e-9 <= max(exact, -1e5) and low[k] > -1e5 or exact > high[k] + 1e-9:
+            if (not low[k] - 1e-9 <= max(exact, -1e5) and low[k] > -1e5) or exact > high[k] + 1e-9:
                 raise _OutsideEnvelope
             keep[k] = threshold[k] < exact
         return i[keep], j[keep], times[keep]
@@ -230,10 +231,7 @@ def simulate(
     edges = np.linspace(*window, _N_BLOCKS + 1)
     for margin in 0.002 * 4.0 ** np.arange(_MAX_WIDENINGS):
         try:
-            parts = [
-                network.draw_block(b, margin, generator)
-                for b in zip(edges, edges[1:], strict=False)
-            ]
+            parts = [network.draw_block(b, margin, generator) for b in itertools.pairwise(edges)]
         except _OutsideEnvelope:
             continue
         columns = map(np.concatenate, zip(*parts, strict=True))

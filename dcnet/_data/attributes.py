@@ -148,7 +148,7 @@ def read_dyads(
         barred[gaps] = True
     if barred.any():
         notes.append(
-            f"Dropped {counted(barred.sum(), 'row')} of dyads with missing values from the risk set."
+            f"Dropped {counted(barred.sum(), 'row')} of dyads with missing values, as not at risk."
         )
     i, j = i[rows], j[rows]
     if options.undirected:

@@ -178,7 +178,7 @@ class Clock:
         """A length of time in the user's units."""
         if self.kind == "number" or np.isinf(width):
             return float(width)
-        return pd.Timedelta(np.timedelta64(round(width * _TICKS_PER_DAY[self.unit]), self.unit))
+        return pd.Timedelta(round(width * _TICKS_PER_DAY[self.unit]), self.unit)
 
     def describe_width(self, width: float) -> str:
         """A length of time for a reader."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import pandas as pd
 from pandas.api import types
 
@@ -9,6 +11,7 @@ from dcnet._data.columns import holds_numbers
 from dcnet._errors import InputError, first_few
 
 _DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](?:\d{4}|\d{2})(?!\d)"
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ][\d:.]+)?"
 _HAS_YEAR = r"\d{4}|\d{1,2}[ /.-][^\W\d]{3,}[ /.-]\d{2}"
 _OFFSET = r"\d:\d\d(?:[.,]\d+)?\s*(Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 
@@ -39,6 +42,9 @@ def typed_times(values: pd.Series, label: str) -> pd.Series:
 
 def _parse_text(text: pd.Series, label: str) -> pd.Series:
     given = pd.Series(text.dropna().unique(), dtype=object)
+    if given.str.fullmatch(_PLAIN_ISO).all():
+        with contextlib.suppress(ValueError):
+            return pd.to_datetime(text, format="ISO8601")
     numeric = pd.to_numeric(given, errors="coerce").notna()
     if numeric.all():
         return pd.to_numeric(text)

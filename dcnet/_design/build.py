@@ -154,7 +154,7 @@ def _require_defined(network: Network, layout: Layout, name: str, undefined: Arr
         pairs = (
             f"pairs such as {network.labels.name_pairs(senders[proper][:3], receivers[proper][:3])}"
             if proper.any()
-            else f"pairs of nodes that are both like {first_few(network.labels.senders[senders[:1]])}"
+            else f"pairs of two nodes like {first_few(network.labels.senders[senders[:1]])}"
         )
         raise InputError(
             f"{name!r} is missing or infinite for {pairs} "

@@ -58,7 +58,7 @@ class Evaluated:
 
     def undefined(self) -> Array:
         """Mark the rows with missing or infinite values."""
-        return self.data < 0 if self.levels is not None else ~np.isfinite(self.data).all(axis=1)
+        return np.asarray(self.data < 0 if self.data.ndim == 1 else ~np.isfinite(self.data).all(1))
 
     def agrees_with(self, other: Evaluated) -> bool:
         """Whether both hold the same values, up to rounding."""

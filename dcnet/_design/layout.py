@@ -288,5 +288,5 @@ class _Pieces:
                 f"{counted(outside.total, 'event')} lie outside the risk set: "
                 f"{network.labels.name_pairs(outside.sender, outside.receiver)}, the first at "
                 f"{when}. A pair is at risk only in [start, stop) of its spells and, with "
-                'risk_set="dyads", only if dyads lists it. Extend those tables or remove the events.'
+                'risk_set="dyads", only if dyads lists it. Extend the tables or drop the events.'
             )

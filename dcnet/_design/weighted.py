@@ -42,7 +42,8 @@ def weighted_series(weights: Array) -> type[pd.Series]:
             return self.sum() / self._parts()[1].sum()
 
         def var(self, *args: Any, ddof: int = 1, **kwargs: Any) -> float:
-            return ((self - self.mean()) ** 2).sum() / (self._parts()[1].sum() - ddof)
+            values, counts = self._parts()
+            return float(counts @ (values - self.mean()) ** 2 / (counts.sum() - ddof))
 
         def std(self, *args: Any, ddof: int = 1, **kwargs: Any) -> float:
             return float(np.sqrt(self.var(ddof=ddof)))

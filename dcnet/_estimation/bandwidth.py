@@ -7,6 +7,7 @@ the uncorrected estimate has its least mean squared error with the Gaussian kern
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -24,6 +25,8 @@ from dcnet._typing import Array
 
 _NODE_RATIO = 7 / 3
 _COEFFICIENT_RATIO = 4.0
+# The median term keeps about this many effective events, so that most estimates are not thin.
+_TYPICAL_TERM_EVENTS = 10.0
 _PILOT_TIMES = 12
 _MAX_PILOTS = 4
 
@@ -46,9 +49,16 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
         squares, variance = np.sum(parts, axis=0)
         return float(squares * reciprocal(variance))
 
+    @functools.cache
+    def pilot(width: float) -> Array:
+        """The ratios, then the effective counts, as times by terms."""
+        parts = workers.map(
+            _coefficient_bias, times, "Bandwidth for terms", replace(spec, h_coef=width)
+        )
+        return np.stack(parts, axis=1)
+
     def coefficient_ratio(width: float) -> float:
-        pilot = replace(spec, h_coef=width)
-        ratios = np.array(workers.map(_coefficient_bias, times, "Bandwidth for terms", pilot))
+        ratios = pilot(width)[0]
         known = np.isfinite(ratios).sum(axis=0)
         means = np.nansum(ratios, axis=0) / np.maximum(known, 1)
         return float(means[2 * known >= len(times)].max(initial=0))
@@ -57,8 +67,11 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
     if sample.n_terms == 0:
         return h_nodes, h_nodes
     # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
-    widest = 0.5 * sample.events.total ** (-1 / 5) * sample.length / spec.spread
-    return h_nodes, _narrow(coefficient_ratio, _COEFFICIENT_RATIO, min(widest, h_nodes), floor)
+    first = 0.5 * sample.events.total ** (-1 / 5) * sample.length / spec.spread
+    first = max(min(first, h_nodes), floor)
+    typical = max(float(np.median(pilot(first)[1])), 1e-9)
+    floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), h_nodes)
+    return h_nodes, _narrow(coefficient_ratio, _COEFFICIENT_RATIO, first, floor)
 
 
 def _narrow(ratio_at: Callable[[float], float], target: float, width: float, floor: float) -> float:
@@ -105,10 +118,10 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
 
 
 def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Array]:
-    """Each term's squared bias over its variance, clustered by dyad; NaN where it is thin."""
+    """Each term's squared bias over its variance, by dyad (NaN if thin), and its `n_eff`."""
     start = None
     for time in times:
-        ratios = np.full(sample.n_terms, np.nan)
+        ratios, n_eff = np.full(sample.n_terms, np.nan), np.zeros(sample.n_terms)
         local = sample.local(spec.for_coefficients(time, sample.window))
         if (
             local.margins.total > 0
@@ -118,4 +131,5 @@ def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Arra
             of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
             variance = np.diag(found.covariances(sample, "dyad", of_bias)[0])
             ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]
-        yield ratios
+            n_eff = found.n_eff
+        yield np.array([ratios, n_eff])

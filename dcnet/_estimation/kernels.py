@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -122,7 +123,7 @@ class Interval(Weighting):
 
 def intervals(edges: Array, window: Window) -> list[Interval]:
     """The intervals between consecutive edges."""
-    return [Interval(start, stop, window) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [Interval(start, stop, window) for start, stop in itertools.pairwise(edges)]
 
 
 @dataclass(frozen=True)

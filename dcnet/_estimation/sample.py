@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -158,7 +159,7 @@ class Sample:
             return self._always_at_risk
         return self._at_risk(self.design.pieces.holding_at(self.before_end(time)))
 
-    def before_end(self, times: Array | float) -> Array:
+    def before_end(self, times: Array | float) -> Any:
         """Move the window's last instant into the spans that stop there."""
         return np.minimum(times, np.nextafter(self.window[1], -np.inf))
 

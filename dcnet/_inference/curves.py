@@ -113,5 +113,5 @@ def _multiplier_covariance(sample: Sample, influences: list[Influence]) -> Array
         zt = influence.residualise(local.events, sample.z[:, local.rows])
         values = influence.of_events(zt, local.events.weighted(local.weights), local.events.time)
         sums[:, k] = Groups(pairs.listed()[local.rows], pairs.size).sum(values)
-    sums = sums.reshape(-1, pairs.size)
-    return sums @ sums.T
+    rows = sums.reshape(-1, pairs.size)
+    return rows @ rows.T

@@ -16,6 +16,7 @@ from dcnet._presentation.escape import csv_text, latex_text
 
 _MIN_WIDTH = 78
 _GAP = 2
+_SIDES = {"l": "left", "r": "right"}
 
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
@@ -61,7 +62,7 @@ class Table(SimpleTable):
         for number, line in enumerate(self.lines):
             tag = "th" if self.has_header and number == 0 else "td"
             cells = (
-                f'<{tag} style="text-align:{"left" if align == "l" else "right"}">{html.escape(cell)}</{tag}>'
+                f'<{tag} style="text-align:{_SIDES[align]}">{html.escape(cell)}</{tag}>'
                 for cell, align in zip(line, self.aligns, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")

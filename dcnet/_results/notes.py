@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
@@ -17,7 +19,7 @@ _PAPER_NODE_EVENTS = 20
 _PAPER_OFF_CENTRE = 0.5
 
 
-def _names(description: Description, marked: Array) -> str:
+def _names(description: Description, marked: Any) -> str:
     return first_few(np.array(description.terms.names, dtype=object)[marked], 3)
 
 

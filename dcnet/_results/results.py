@@ -402,7 +402,8 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
         check = check_fit(workers, workers.shared, self._spec)
         if check.n_failed:
             warn(
-                f"The fitted counts omit {counted(check.n_failed, 'cell')} of time with no converged fit.",
+                f"The fitted counts omit {counted(check.n_failed, 'cell')} of time "
+                "with no converged fit.",
                 ConvergenceWarning,
             )
         return GoodnessOfFit(check, self._description)

@@ -174,11 +174,13 @@ class Tester:
             parts.append(Part(name, null, self._details(name, evidence, times), evidence.draws))
             if evidence.omitted:
                 problems.append(
-                    f"Part {name!r} leaves out {counted(evidence.omitted, 'time')} with no events or no converged fit."
+                    f"Part {name!r} leaves out {counted(evidence.omitted, 'time')} with no "
+                    "events or no converged fit."
                 )
             if n_thin := np.isnan(evidence.statistic).sum():
                 notes.append(
-                    f"Part {name!r} has no statistic for {n_thin:,} of {len(evidence.statistic):,} rows of details: they are thin, silent or a reference."
+                    f"Part {name!r} has no statistic for {n_thin:,} of "
+                    f"{len(evidence.statistic):,} rows of details: thin, silent or reference ones."
                 )
         if not parts:
             raise InputError(f"{' '.join(problems)} Try other times or a wider bandwidth.")

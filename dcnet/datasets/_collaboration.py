@@ -10,8 +10,10 @@ from dcnet._typing import Array
 from dcnet.datasets._dataset import Dataset
 
 _COUNTRIES = {
-    "Africa": "Egypt, Ethiopia, Ghana, Kenya, Morocco, Nigeria, Senegal, South Africa, Tunisia, Uganda",
-    "America": "Argentina, Brazil, Canada, Chile, Colombia, Cuba, Mexico, Peru, United States, Uruguay",
+    "Africa": "Egypt, Ethiopia, Ghana, Kenya, Morocco, Nigeria, Senegal, "
+    "South Africa, Tunisia, Uganda",
+    "America": "Argentina, Brazil, Canada, Chile, Colombia, Cuba, Mexico, Peru, "
+    "United States, Uruguay",
     "Asia": "China, India, Indonesia, Iran, Israel, Japan, Malaysia, Pakistan, Singapore, "
     "South Korea, Thailand, Vietnam",
     "Europe": "Austria, Belgium, Denmark, Finland, France, Germany, Greece, Italy, Netherlands, "
