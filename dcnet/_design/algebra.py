@@ -10,6 +10,9 @@ import numpy as np
 from dcnet._design.pairs import PairDesign, PairIndex, gather
 from dcnet._typing import Array
 
+# Up to this many rows, products row by row beat BLAS's matrix product.
+_FEW_ROWS = 3
+
 
 class PairMatrix:
     """A senders-by-receivers matrix, or a stack of them, given by one value a slot.
@@ -29,7 +32,7 @@ class PairMatrix:
         index = self.index
         senders, receivers = index.exception_nodes
         by_type = index.receiver_types.sum(weights)
-        sums = self.table @ by_type if weights.ndim == 1 else by_type @ self.table.T
+        sums = _times(by_type, self.table.swapaxes(-1, -2))
         sums = index.sender_types.spread(sums)
         sums += senders.sum(self.excess * receivers.spread(weights))
         return sums
@@ -38,9 +41,15 @@ class PairMatrix:
         """For each receiver j, the sum over i of ``weights[i] * M[i, j]``."""
         index = self.index
         senders, receivers = index.exception_nodes
-        sums = index.receiver_types.spread(index.sender_types.sum(weights) @ self.table)
+        sums = index.receiver_types.spread(_times(index.sender_types.sum(weights), self.table))
         sums += receivers.sum(self.excess * senders.spread(weights))
         return sums
+
+
+def _times(vectors: Array, table: Array) -> Array:
+    if vectors.ndim == 2 and len(vectors) <= _FEW_ROWS:
+        return np.matmul(vectors[:, None], table)[:, 0]
+    return vectors @ table
 
 
 @dataclass(frozen=True)
@@ -53,9 +62,11 @@ class Rates:
     @classmethod
     def at(cls, design: PairDesign, exposure: Array, gamma: Array) -> Rates:
         """Evaluate the rates for given exposures of the pieces."""
-        by_piece = gamma @ design.pieces.z
-        np.exp(by_piece, out=by_piece)
-        by_piece *= exposure
+        by_piece = np.empty(len(exposure))
+        for block in blocks(len(exposure)):
+            part = np.matmul(gamma, design.pieces.z[:, block], out=by_piece[block])
+            np.exp(part, out=part)
+            part *= exposure[block]
         return cls(design, by_piece)
 
     @cached_property
@@ -85,11 +96,14 @@ class Rates:
 
 def inner_products(left: Array, right: Array, weights: Array | None = None) -> Array:
     """``(left * weights) @ right.T`` for a few long rows, in blocks that stay in the cache."""
-    products = np.zeros((len(left), len(right)))
-    for block in blocks(left.shape[1], len(left)):
-        part = left[:, block] if weights is None else left[:, block] * weights[block]
-        products += part @ right[:, block].T
-    return products
+    if weights is not None:
+        products = np.zeros((len(left), len(right)))
+        for block in blocks(left.shape[1], len(left)):
+            products += inner_products(left[:, block] * weights[block], right[:, block])
+        return products
+    if len(left) > _FEW_ROWS:
+        return left @ right.T
+    return np.matmul(left[:, None, None], right[:, :, None])[..., 0, 0]
 
 
 def blocks(length: int, width: int = 1, budget: int = 32_768, smallest: int = 2048) -> list[slice]:

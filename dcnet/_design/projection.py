@@ -19,7 +19,7 @@ _MAX_COARSE_TYPES = 64
 
 def reciprocal(values: Array) -> Array:
     """1 / values, and 0 for nodes with no weight."""
-    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 1e-300)
+    return (values > 1e-300) / np.maximum(values, 1e-300)
 
 
 class NodeSystem:
@@ -62,6 +62,11 @@ class NodeSystem:
             b = self._conjugate_gradients(reduced, start, np.maximum(tolerance**2 * size, floor))
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
+
+    def borrow_preconditioner(self, nearby: NodeSystem) -> None:
+        """Reuse the preconditioner of a system with almost the same weights."""
+        if "_coarse_correction" in vars(nearby):
+            self._coarse_correction = nearby._coarse_correction
 
     @cached_property
     def _through_senders(self) -> Array:

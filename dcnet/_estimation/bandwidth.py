@@ -18,6 +18,7 @@ from dcnet._estimation.coefficients import describe
 from dcnet._estimation.kernels import Kernel, cell_middles
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
+from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
 from dcnet._estimation.variance import repeat_products
 from dcnet._parallel import Workers
@@ -28,6 +29,7 @@ _COEFFICIENT_RATIO = 4.0
 # The median term keeps about this many effective events, so that most estimates are not thin.
 _TYPICAL_TERM_EVENTS = 10.0
 _PILOT_TIMES = 12
+_PILOT_TOLERANCE = 1e-5
 _MAX_PILOTS = 4
 
 
@@ -42,6 +44,7 @@ def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
 def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float, float]:
     """Choose the bandwidths for nodes and for coefficients."""
     times = cell_middles(sample.window, _PILOT_TIMES)
+    spec = replace(spec, control=Control(tol=_PILOT_TOLERANCE))
     floor = narrowest_bandwidth(sample, spec)
 
     def node_ratio(width: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._design.algebra import PairMatrix, blocks
+from dcnet._design.algebra import PairMatrix, blocks, inner_products
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Kernel
@@ -90,7 +90,7 @@ def describe(
         if kernel is not None:
             quadratic = kernel.correction(events.time[block]) * weights[block]
             score += part @ quadratic
-            excess += (part * (weights[block] - quadratic)) @ part.T
+            excess += inner_products(part * (weights[block] - quadratic), part)
     if kernel is not None:
         if sample.design.varies:
             score -= _expected_score(solution, influence, kernel)

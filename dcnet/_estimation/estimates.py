@@ -77,7 +77,7 @@ class Estimates:
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
     """Estimate the coefficients and their covariance at each time."""
     covs = None
-    for snapshot in snapshots(sample, times, spec):
+    for snapshot in snapshots(sample, times, spec, polish=False):
         local, found = snapshot.local, snapshot.coefficients
         counts, at_risk = (
             sample.node_counts(local.margins, local.weighting),

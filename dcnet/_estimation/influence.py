@@ -33,10 +33,14 @@ class Field:
         values += gather(self.b, receivers)
         values *= self.mass if slots is None else gather(self.mass, slots)
         np.subtract(self.first if slots is None else gather(self.first, slots), values, out=values)
+        values *= self.effects(senders, receivers)
+        return values
+
+    def effects(self, senders: Array, receivers: Array) -> Array:
+        """``u[i] * v[j]`` of pairs."""
         effects = gather(self.u, senders)
         effects *= gather(self.v, receivers)
-        values *= effects
-        return values
+        return effects
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from dcnet._estimation.coefficients import Coefficients, describe
 from dcnet._estimation.paper import solve_paper, with_incidental_bias
 from dcnet._estimation.sample import Local, Sample
-from dcnet._estimation.solver import Problem, Solution, Start, solve
+from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
 from dcnet._estimation.spec import Spec
 from dcnet._typing import Array
 
@@ -37,16 +37,23 @@ class Snapshot:
         return alpha, beta
 
 
-def snapshots(sample: Sample, times: Array, spec: Spec) -> Iterator[Snapshot]:
-    """Fit at each time, starting from the one before."""
+def snapshots(sample: Sample, times: Array, spec: Spec, polish: bool = True) -> Iterator[Snapshot]:
+    """Fit at each time, starting from the one before.
+
+    Without `polish`, the node effects stop one Newton step sooner. That step is taken, but the
+    rates are not evaluated after it, as their variances would need.
+    """
+    control = spec.control if polish else replace(spec.control, tol=spec.control.tol**0.5)
     start, snapshot = None, None
     for time in times:
         if snapshot is not None and spec.is_static:
             yield replace(snapshot, time=time)
             continue
         del snapshot  # its tables can be large
-        fit = _paper if spec.method == "paper" else _profile
-        snapshot, start = fit(sample, float(time), spec, start)
+        if spec.method == "paper":
+            snapshot, start = _paper(sample, float(time), spec, start)
+        else:
+            snapshot, start = _profile(sample, float(time), spec, start, control)
         yield snapshot
 
 
@@ -67,7 +74,7 @@ def _both_locals(sample: Sample, time: float, spec: Spec) -> tuple[Local, Local]
 
 
 def _profile(
-    sample: Sample, time: float, spec: Spec, start: Start | None
+    sample: Sample, time: float, spec: Spec, start: Start | None, node_control: Control
 ) -> tuple[Snapshot, Start | None]:
     for_nodes, for_coef = _both_locals(sample, time, spec)
     if sample.n_terms == 0:
@@ -80,7 +87,8 @@ def _profile(
     coefficients = describe(sample, for_coef, first, spec.bias_correction)
     start, nodes = first.start(), first
     if for_nodes is not for_coef or coefficients.correction.any():
-        nodes = solve_local(sample, for_nodes, Start(coefficients.params, start.inflow), spec, True)
+        held = Start(coefficients.params, start.inflow)
+        nodes = solve_local(sample, for_nodes, held, replace(spec, control=node_control), True)
     return Snapshot(
         time, for_nodes, coefficients, nodes if nodes.converged else None, nodes.converged
     ), start

@@ -16,6 +16,7 @@ from dcnet._typing import Array
 
 FIRST_RADIUS = 4.0
 _MAX_NODE_STEP = 8.0
+_SMALL_STEP = 0.2
 _MAX_HALVINGS = 30
 # A pair is isolated once subtracting it from a table sum would cost this factor in precision.
 _MAX_CANCELLATION = 1e4
@@ -32,11 +33,15 @@ class Control:
 
 @dataclass(frozen=True)
 class Start:
-    """A guess. `inflow` is each receiver's rate before its own effect; `b` is its projection."""
+    """A guess. `inflow` is each receiver's rate before its own effect; `b` is its projection.
+
+    `rates` are those at `gamma` in a design that is fixed in time, where any weighting has them.
+    """
 
     gamma: Array
     inflow: Array | None = None
     b: Array | None = None
+    rates: Rates | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,8 @@ class Solution:
         """A start for a nearby problem."""
         inflow = self.point.rates.matrix.column_sums(self.u / self.u.max())
         b = None if self.found_projection is None else self.found_projection.b
-        return Start(self.gamma, inflow, b)
+        rates = self.point.rates
+        return Start(self.point.gamma, inflow, b, None if rates.design.varies else rates)
 
 
 def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
@@ -107,7 +113,8 @@ def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
 
 def _newton(problem: Problem, start: Start, control: Control) -> Solution:
     margins = problem.margins
-    point = _evaluate(problem, start.gamma, *_first_effects(problem, start))
+    rates = start.rates if start.rates and start.rates.design is problem.design else None
+    point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
     for _ in range(control.maxiter):
         if not np.isfinite(point.objective):
@@ -127,6 +134,8 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
         found = _line_search(problem, point, step)
         if found is None:
             break
+        if np.abs(step.gamma).sum() + step.largest < _SMALL_STEP:
+            found[0].system.borrow_preconditioner(point.system)
         point, length = found
         radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
     return Solution(point.gamma, point.u, point.v, False, point, None)
@@ -160,11 +169,9 @@ def _evaluate(
     if effects in ("both", "receiver"):
         v = margins.columns * reciprocal(inflow)
     system = NodeSystem(matrix, u, v, effects, inflow)
-    logs = [
-        sums @ np.log(np.where(sums > 0, x, 1))
-        for sums, x in ((margins.rows, u), (margins.columns, v))
-    ]
-    return Point(gamma, rates, system, float(sum(logs) + margins.z @ gamma - system.rows.sum()))
+    logs = margins.rows @ np.log(u + (margins.rows == 0))
+    logs += margins.columns @ np.log(v + (margins.columns == 0))
+    return Point(gamma, rates, system, float(logs + margins.z @ gamma - system.rows.sum()))
 
 
 def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | None:
@@ -197,13 +204,13 @@ class _Step:
         margins, system = problem.margins, point.system
         scores = margins.rows - system.rows, margins.columns - system.columns
         if problem.hold_gamma or len(point.gamma) == 0:
-            (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-5)
+            (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-4)
             decrement = float(scores[0] @ a + scores[1] @ b)
             return cls(np.zeros(len(point.gamma)), a, b, decrement, False, None)
 
         # The node effects' own step and the projection of the covariates share one solve.
         z_margins = point.rates.z_margins(point.u, point.v)
-        tolerance = np.append(np.full(len(point.gamma), 1e-10), 1e-5)
+        tolerance = np.append(np.full(len(point.gamma), 1e-9), 1e-4)
         if guess is not None:
             guess = np.vstack([guess, np.zeros(guess.shape[1])])
         stacks = [np.vstack(pair) for pair in zip(z_margins, scores, strict=True)]
@@ -220,6 +227,11 @@ class _Step:
         senders, receivers = a[-1] - gamma @ a[:-1], b[-1] - gamma @ b[:-1]
         return cls(gamma, senders, receivers, decrement + explained[-1], was_cut, projection)
 
+    @cached_property
+    def largest(self) -> float:
+        """The largest change in a node effect."""
+        return max(np.abs(self.senders).max(), np.abs(self.receivers).max())
+
     def taken(self, point: Point, length: float) -> tuple[Array, Array, Array]:
         u, v = point.u * np.exp(length * self.senders), point.v * np.exp(length * self.receivers)
         return point.gamma + length * self.gamma, u, v
@@ -227,8 +239,7 @@ class _Step:
 
 def _line_search(problem: Problem, point: Point, step: _Step) -> tuple[Point, float] | None:
     """Halve the step until the likelihood does not fall."""
-    largest = max(np.abs(step.senders).max(), np.abs(step.receivers).max())
-    length = min(1.0, (_MAX_NODE_STEP + np.abs(step.gamma).sum()) / (largest or 1.0))
+    length = min(1.0, (_MAX_NODE_STEP + np.abs(step.gamma).sum()) / (step.largest or 1.0))
     rounding = 1e-12 * (abs(point.objective) + 10 * problem.margins.total)
     for _ in range(_MAX_HALVINGS):
         same_rates = None if step.gamma.any() else point.rates

@@ -13,6 +13,8 @@ from dcnet._estimation.influence import Field, Influence
 from dcnet._estimation.sample import Local, Sample
 from dcnet._typing import Array
 
+_TILE = 128
+
 
 def covariances(
     sample: Sample, local: Local, zt: Array, influence: Influence, rates: Rates, cov_type: str
@@ -41,10 +43,13 @@ def covariances(
         cross = np.zeros(covariance.shape)
         for block in blocks(len(events), len(zt)):
             i, j = events.sender[block], events.receiver[block]
-            means = field.at(i, j, forward[block])
+            if sample.design.varies:
+                means = field.at(i, j, forward[block])
+            else:  # the pair's Zt is the event's own
+                means = zt[:, block] * (field.effects(i, j) * gather(field.mass, forward[block]))
             if index.one_mode:
                 means += field.at(j, i, backward[block])
-            cross += means @ totals[:, block].T
+            cross += inner_products(means, totals[:, block])
         covariance -= matrix @ cross + (matrix @ cross).T
     for (left, first), (right, second) in itertools.combinations_with_replacement(parts, 2):
         squares = left @ _dyad_products(index, first, second) @ right.T
@@ -61,17 +66,46 @@ def repeat_products(values: Array, positions: Array, clusters: Array) -> Array:
 
 def _dyad_products(index: PairIndex, first: Field, second: Field) -> Array:
     """The sum over dyads of f g', where each adds up its field over both directions."""
-    products = _table_products(index, first, second, reverse=False)
+    if index.sender_types.codes is None and index.receiver_types.codes is None:
+        products = _dense_products(index, first, second)
+    else:
+        products = _table_products(index, first, second, reverse=False)
+        if index.one_mode:
+            products += _table_products(index, first, second, reverse=True)
     senders, receivers = (side.listed() for side in index.exception_nodes)
     own = np.arange(index.n_cells, index.n_slots - 1)
     true = second.at(senders, receivers, own)
     tabled = second.at(senders, receivers, index.exception_cells)
     if index.one_mode:
-        products += _table_products(index, first, second, reverse=True)
         true += second.at(receivers, senders, index.exception_reverses)
         tabled += second.at(receivers, senders, index.cells(receivers, senders))
     products += inner_products(first.at(senders, receivers, own), true)
     products -= inner_products(first.at(senders, receivers, index.exception_cells), tabled)
+    return products
+
+
+def _dense_products(index: PairIndex, first: Field, second: Field) -> Array:
+    """The table's share of that sum when each node is its own type, tile by tile."""
+
+    def tile(field: Field, rows: slice, columns: slice) -> Array:
+        values = field.a[:, rows, None] + field.b[:, None, columns]
+        values *= index.table(field.mass)[rows, columns]
+        np.subtract(index.table(field.first)[:, rows, columns], values, out=values)
+        values *= field.u[rows, None] * field.v[columns]
+        return values
+
+    def dyads(field: Field, rows: slice, columns: slice) -> Array:
+        values = tile(field, rows, columns)
+        if index.one_mode:
+            values += tile(field, columns, rows).swapaxes(1, 2)
+        return values.reshape(len(values), -1)
+
+    products = np.zeros((len(first.a), len(first.a)))
+    for rows, columns in itertools.product(*(blocks(n, budget=_TILE) for n in index.shape)):
+        if not index.one_mode or rows.start <= columns.start:
+            left = dyads(first, rows, columns)
+            right = left if second is first else dyads(second, rows, columns)
+            products += inner_products(left, right) / (1 + (index.one_mode and rows == columns))
     return products
 
 
@@ -100,10 +134,8 @@ def _table_products(index: PairIndex, first: Field, second: Field, reverse: bool
             right = other_table[:, block] - other_mass[block] * offsets
         left = left * (rows.totals[block, None] * columns.totals)
         products += left.reshape(len(table), -1) @ right.reshape(len(table), -1).T
-    if rows.types.codes is not None or columns.types.codes is not None:
-        squares = mass * other_mass
-        products += rows.within(squares @ columns.totals) + columns.within(rows.totals @ squares)
-    return products
+    squares = mass * other_mass
+    return products + rows.within(squares @ columns.totals) + columns.within(rows.totals @ squares)
 
 
 class _Side:

@@ -1,0 +1,60 @@
+"""Networks with known parameters, for the studies and the benchmarks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import dcnet
+
+
+def wave(t):
+    return np.sin(2 * np.pi * t) / 3
+
+
+@dataclass
+class Truth:
+    """The parameters as functions of time, and the covariates."""
+
+    alpha: Callable
+    beta: Callable
+    gamma: Callable
+    exog: np.ndarray
+
+    def draw(self, rng):
+        return dcnet.simulate(self.alpha, self.beta, self.gamma, self.exog, rng=rng)
+
+    def model(self, rng, **options):
+        return dcnet.DCCoxNetwork(self.draw(rng), self.exog, window=(0, 1), **options)
+
+
+def main_design(n, rng):
+    """The paper's main design: two normal covariates, and half of the nodes on waves."""
+    waving, level = np.arange(1, n + 1) < n / 2, -0.5 * np.log(n)
+    not_last = np.arange(n) < n - 1
+    return Truth(
+        lambda t: level + np.where(waving, 2.5 + np.sin(2 * np.pi * t), 1.5 + t / 2),
+        lambda t: (level + np.where(waving, 2.5 + np.cos(2 * np.pi * t), 1.5 + t / 2)) * not_last,
+        lambda t: np.full(2, wave(t)),
+        rng.normal(size=(n, n, 2)),
+    )
+
+
+def categorical_network(n, n_events, rng):
+    """Nodes in 6 groups and 5 levels, with log-normal activity and homophily on both."""
+    group, level = rng.integers(6, size=n), rng.integers(5, size=n)
+    activity = np.cumsum(rng.lognormal(0, 0.5, (2, n)), axis=1)
+    parts, wanted = [], n_events
+    while wanted:
+        size = min(5 * wanted, 1_000_000)
+        i, j = (np.searchsorted(side, rng.random(size) * side[-1]) for side in activity)
+        time = rng.random(size)
+        log_rate = (0.7 + wave(time)) * (group[i] == group[j]) - 0.2 * abs(level[i] - level[j])
+        kept = np.flatnonzero((i != j) & (rng.random(size) < np.exp(log_rate - 1.04)))[:wanted]
+        parts.append(pd.DataFrame({"sender": i[kept], "receiver": j[kept], "time": time[kept]}))
+        wanted -= len(kept)
+    nodes = pd.DataFrame(
+        {"node": np.arange(n), "group": np.array(list("abcdef"))[group], "level": level}
+    )
+    return pd.concat(parts, ignore_index=True), nodes

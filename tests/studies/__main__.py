@@ -1,0 +1,61 @@
+"""Rerun the Monte Carlo studies: python -m tests.studies --help."""
+
+import argparse
+import os
+import tempfile
+
+from tests.report import markdown, write_block
+from tests.studies import defaults, departures, hypotheses, placebo, published
+from tests.studies.figure import draw_figure
+from tests.studies.runner import Runner
+
+STUDIES = {
+    study.__name__: study
+    for study in (
+        published.table_1,
+        published.table_2,
+        published.comparison,
+        defaults.accuracy,
+        defaults.coverage,
+        defaults.node_coverage,
+        defaults.constant,
+        defaults.extended_coverage,
+        hypotheses.size,
+        hypotheses.trend,
+        hypotheses.heterogeneity,
+        placebo.placebo,
+        departures.uncentred,
+        departures.bandwidth_rule,
+        departures.approximate_inverse,
+    )
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        prog="python -m tests.studies", description="Rerun the Monte Carlo studies."
+    )
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(STUDIES)}")
+    parser.add_argument("--runs", type=int, help="default: 500 at n=100, otherwise 200")
+    parser.add_argument("--jobs", type=int, default=-1, help="default: one a core")
+    parser.add_argument("--cache", help="a folder that keeps finished cells, to resume a long run")
+    parser.add_argument("--write", action="store_true", help="update docs/validation.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(STUDIES):
+        parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
+    with tempfile.TemporaryDirectory() as folder:  # several tables share their runs
+        run = Runner(arguments.runs, arguments.jobs, arguments.cache or folder)
+        for name in arguments.names or STUDIES:
+            if name == "placebo" and not os.environ.get("DCNET_DATA"):
+                print("placebo: skipped, as DCNET_DATA is not set")
+                continue
+            table = markdown(STUDIES[name](run))
+            print(f"\n{name}\n\n{table}", flush=True)
+            if arguments.write:
+                write_block("validation.md", name, table)
+        if arguments.write and not arguments.names:
+            draw_figure(run)
+
+
+if __name__ == "__main__":
+    main()

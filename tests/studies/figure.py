@@ -1,0 +1,61 @@
+"""The figure of docs/validation.md."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tests.designs import wave
+from tests.report import DOCS
+from tests.studies import defaults, hypotheses, published
+
+
+def draw_figure(run):
+    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    curves, bias, trend, outlier = figure.subplots(1, 4)
+    grid = published.GRID
+    errors = {
+        "paper": run(published.paper_fit, 100)["error"][:, :, 4],
+        "default": run(defaults.accuracy_fit, 100)["gamma"],
+    }
+    for name, error in errors.items():
+        curves.fill_between(
+            grid,
+            *(wave(grid) + np.nanpercentile(error, [2.5, 97.5], axis=0)),
+            alpha=0.4,
+            label=name,
+        )
+    curves.plot(grid, wave(grid), "k--", label="truth")
+    curves.set(title="Middle 95% of gamma_1 estimates", xlabel="t")
+
+    found = [run(published.comparison_fit, b, runs=200) for b in published.HETEROGENEITY]
+    for name in published.COMPARISON_FITS:
+        bias.plot(
+            list(published.HETEROGENEITY.values()),
+            [np.nanmean(one[f"{name} error"]) for one in found],
+            "o-",
+            label=name,
+        )
+    bias.set(title="Mean error of gamma", xlabel="degree heterogeneity b")
+
+    trends = [run(hypotheses.trend_fit, 100, *level) for level in hypotheses.TRENDS[100]]
+    outliers = [run(hypotheses.outlier_fit, 100, c) for c in hypotheses.OUTLIERS[100]]
+    for name, color in zip(hypotheses.METHODS, ("C0", "C1"), strict=True):
+        for part, style in (("nodes", "o-"), ("coef", "s--")):
+            shares = [one[f"{name} {part}"].mean() for one in trends]
+            trend.plot(
+                [c1 for c1, _ in hypotheses.TRENDS[100]],
+                shares,
+                style,
+                color=color,
+                label=f"{name}, {part}",
+            )
+        outlier.plot(
+            hypotheses.OUTLIERS[100],
+            [one[f"{name} sender"].mean() for one in outliers],
+            "o-",
+            label=name,
+        )
+    trend.set(title="Trend tests: share rejected", xlabel="c1 = 2 c2", ylim=(0, 1.03))
+    outlier.set(title="Sender test: share rejected", xlabel="c", ylim=(0, 1.03))
+    for ax in figure.axes:
+        ax.legend(frameon=False, fontsize=8)
+    figure.savefig(DOCS / "figures" / "validation.png", dpi=100)
