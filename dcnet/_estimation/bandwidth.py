@@ -24,7 +24,8 @@ from dcnet._estimation.variance import repeat_products
 from dcnet._parallel import Workers
 from dcnet._typing import Array
 
-_NODE_RATIO = 7 / 3
+# Node effects get no correction, so their intervals need less bias than the least error allows.
+_NODE_RATIO = 1.9
 _COEFFICIENT_RATIO = 4.0
 # The median term keeps about this many effective events, so that most estimates are not thin.
 _TYPICAL_TERM_EVENTS = 10.0
