@@ -2,12 +2,14 @@
 
 from dcnet import datasets
 from dcnet._errors import InputError
+from dcnet._files.read import read_table
 from dcnet._model import DCCoxNetwork
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.point import PointResults
 from dcnet._results.results import DCCoxNetworkResults
 from dcnet._simulate import simulate
+from dcnet._storage import load
 from dcnet._version import __version__
 
 __all__ = [
@@ -19,5 +21,7 @@ __all__ = [
     "PointResults",
     "__version__",
     "datasets",
+    "load",
+    "read_table",
     "simulate",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from dcnet._data.network import Labels, Options
 from dcnet._design.build import Terms
@@ -11,7 +12,11 @@ from dcnet._typing import Window
 
 @dataclass(frozen=True)
 class Description:
-    """The names, options and size of a model. `notes` say what its input lost."""
+    """The names, options and size of a model. `notes` say what its input lost.
+
+    `node_columns` are the attributes that can colour a figure; `first_attribute` is the first
+    of them that the formula uses.
+    """
 
     formula: str | None
     terms: Terms
@@ -20,6 +25,8 @@ class Description:
     window: Window
     n_events: int
     notes: tuple[str, ...]
+    node_columns: dict[str, Any]
+    first_attribute: str | None
 
     @property
     def side_names(self) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dcnet._data.tables import Tables, read_network
 from dcnet._description import Description
 from dcnet._design.build import Built, build_from_array, build_from_formula
 from dcnet._design.feedback import Feedback
-from dcnet._design.formula import parse_formula
+from dcnet._design.formula import Formula, parse_formula
 from dcnet._errors import InputError, reject_keywords, warn
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.sample import Sample
@@ -207,19 +208,22 @@ class DCCoxNetwork(Model):
         parsed = parse_formula(formula, tables.formula_columns(), eval_env)
         checked = read_network(tables, parsed.used(), options, window, dyad_fill)
         model = cls.__new__(cls)
-        model._set_up(checked, build_from_formula(checked, parsed), formula)
+        model._set_up(checked, build_from_formula(checked, parsed), parsed)
         return model
 
-    def _set_up(self, network: Network, built: Built, formula: str | None) -> None:
+    def _set_up(self, network: Network, built: Built, formula: Formula | None) -> None:
         options, window = network.options, network.window
+        used = [] if formula is None else [variable.name for variable in formula.variables]
         description = Description(
-            formula,
+            None if formula is None else formula.text,
             built.terms,
             network.labels,
             options,
             window,
             network.events.total,
             network.notes,
+            network.node_columns,
+            next((name for name in used if name in network.node_columns), None),
         )
         sample = Sample(
             network.events,
@@ -250,7 +254,8 @@ class DCCoxNetwork(Model):
         return self
 
     def _without_data(self) -> DCCoxNetwork:
-        return type(self).__new__(type(self))._assemble(self._description, None, None)
+        description = replace(self._description, node_columns={})
+        return type(self).__new__(type(self))._assemble(description, None, None)
 
     def _workers(self, n_jobs: int | None, progress: bool | None, purpose: str) -> Workers:
         if self._sample is None:

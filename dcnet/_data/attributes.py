@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,23 +11,36 @@ import numpy as np
 import pandas as pd
 
 from dcnet._data.clock import Clock
-from dcnet._data.columns import column, missing_error, plain_values, unusable
+from dcnet._data.columns import (
+    as_floats,
+    column,
+    holds_numbers,
+    missing_error,
+    plain_values,
+    unusable,
+)
 from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids
 from dcnet._data.network import Attributes, Labels, Options
-from dcnet._data.timeline import Timeline
+from dcnet._data.timeline import Timeline, starts_run
 from dcnet._errors import InputError, counted, first_few
 from dcnet._typing import Array
 
 Spells = tuple[Any, Any] | None
 
+_MAX_COLOURED_LEVELS = 300
+
 
 @dataclass(frozen=True)
 class NodeTable:
-    """One side's nodes. `listed` has every id given, and `code` its number, or -1 if dropped."""
+    """One side's nodes. `listed` has every id given, and `code` its number, or -1 if dropped.
+
+    `first_rows` has the first row of each node that is kept.
+    """
 
     listed: pd.Index
     code: Array
     attributes: Attributes
+    first_rows: pd.DataFrame
 
     @property
     def labels(self) -> pd.Index:
@@ -113,7 +127,28 @@ def read_nodes(
     rows = order[complete[position[order]]]
     values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
     timeline = Timeline(code[position[rows]], start[rows], stop[rows])
-    return NodeTable(listed, code, Attributes(timeline, values))
+    first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=node, errors="ignore")
+    return NodeTable(listed, code, Attributes(timeline, values), first_rows)
+
+
+def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:
+    """The attributes that are numbers or have few levels, for the sides one after the other."""
+    frames = [side.first_rows.loc[:, ~side.first_rows.columns.duplicated()] for side in sides]
+    columns: dict[str, Any] = {}
+    for name in dict.fromkeys(name for frame in frames for name in frame):
+        parts = [
+            frame[name] if name in frame else pd.Series([None] * len(frame)) for frame in frames
+        ]
+        values = parts[0] if len(parts) == 1 else pd.concat([part.astype(object) for part in parts])
+        if holds_numbers(values):
+            columns[str(name)] = as_floats(values)
+            continue
+        with contextlib.suppress(TypeError):  # cells such as lists
+            codes, levels = pd.factorize(values)
+            names = pd.Index([str(level) for level in levels[: _MAX_COLOURED_LEVELS + 1]])
+            if len(levels) <= _MAX_COLOURED_LEVELS and names.is_unique:
+                columns[str(name)] = pd.Categorical.from_codes(codes, names)
+    return columns
 
 
 def read_dyads(

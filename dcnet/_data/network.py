@@ -116,7 +116,8 @@ class Network:
     """Everything that a design is built from.
 
     `events` lie in the window and `earlier` before it. A dyad's key is
-    ``sender * n_receivers + receiver``. `notes` say what was left out.
+    ``sender * n_receivers + receiver``. `notes` say what was left out. `node_columns` has the
+    attributes that can colour a figure, for the senders and, if bipartite, then the receivers.
     """
 
     events: EventLog
@@ -129,6 +130,7 @@ class Network:
     options: Options
     labels: Labels
     notes: tuple[str, ...] = ()
+    node_columns: dict[str, Any] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:

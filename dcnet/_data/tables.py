@@ -12,6 +12,7 @@ import pandas as pd
 from dcnet._data.attributes import (
     NodeTable,
     Spells,
+    colouring_columns,
     fill_values,
     has_spells,
     node_ids,
@@ -114,7 +115,8 @@ def read_network(
     check_size(len(labels.senders), len(labels.receivers), options)
     fill = fill_values(dyad_fill, used["dyad"])
     nodes = sides[0].attributes, sides[1].attributes
-    return Network(inside, earlier, *nodes, dyads, fill, span, options, labels, tuple(notes))
+    shown = colouring_columns(sides[:1] if options.one_mode else sides)
+    return Network(inside, earlier, *nodes, dyads, fill, span, options, labels, tuple(notes), shown)
 
 
 def check_size(n_senders: int, n_receivers: int, options: Options) -> None:

@@ -83,7 +83,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     for factor in formula.factors:
         factors.append(evaluate(formula, factor, rows(factor.variables)))
         _require_defined(network, layout, factor.name, factors[-1].undefined())
-    columns, references = code_columns(formula, factors, options.effects, options.undirected)
+    columns, references = code_columns(formula, factors, options.effects)
     require_room(layout.index, len(layout.at_risk), len(columns), len(network.events))
     if options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))

@@ -18,6 +18,8 @@ from dcnet._typing import Array
 # A factor, with its column (numbers) or its value for each level (categories).
 Part = tuple[int, Any]
 
+_ONE_SIDED = [{"sender"}, {"receiver"}]
+
 
 @dataclass(frozen=True)
 class Column:
@@ -68,29 +70,41 @@ class _Sample:
 
 
 def _margins(
-    formula: Formula, factors: Sequence[Evaluated], sides: set[str]
+    formula: Formula, factors: Sequence[Evaluated], absorbed: set[str]
 ) -> list[tuple[int, ...]]:
-    """The one-sided terms that remain when an interaction loses a categorical factor."""
-    rests = [
-        tuple(other for other in term if other != position)
-        for term in formula.terms
-        for position in term
-        if factors[position].levels is not None and len(formula.sources(term)) > 1
-    ]
-    one_sided = [rest for rest in rests if any(formula.sources(rest) == {side} for side in sides)]
-    return list({frozenset(rest): rest for rest in one_sided}.values())
+    """The one-sided terms that remain when an interaction loses a categorical factor.
+
+    Those of a cross of categories always count, so that its contrasts keep their names and
+    their meaning under any node effects. Others count only if they are absorbed.
+    """
+    margins = {}
+    for term in formula.terms:
+        categorical = [position for position in term if factors[position].levels is not None]
+        is_cross = len(categorical) == len(term) and all(
+            formula.sources([k]) in _ONE_SIDED for k in term
+        )
+        for position in categorical[::-1]:
+            rest = tuple(other for other in term if other != position)
+            sources = formula.sources(rest)
+            if (
+                sources in _ONE_SIDED
+                and sources != formula.sources(term)
+                and (is_cross or sources <= absorbed)
+            ):
+                margins[frozenset(rest)] = rest
+    return list(margins.values())
 
 
 def code_columns(
-    formula: Formula, factors: Sequence[Evaluated], effects: str, undirected: bool
+    formula: Formula, factors: Sequence[Evaluated], effects: str
 ) -> tuple[list[Column], dict[str, str]]:
     """The formula's columns, and the reference level of each categorical factor that has one.
 
     The intercept and the main effects that node effects absorb shape the contrasts, as if they
     had been typed, and are then left out.
     """
-    sides = {"sender", "receiver"} if effects == "both" or undirected else {effects}
-    margins = _margins(formula, factors, sides)
+    absorbed = {"sender", "receiver"} if effects == "both" else {effects}
+    margins = _margins(formula, factors, absorbed)
     typed = {frozenset(term) for term in formula.terms}
     implied = [term for term in margins if frozenset(term) not in typed]
     samples = [_Sample(k, factor.name, factors[k]) for k, factor in enumerate(formula.factors)]
@@ -111,7 +125,7 @@ def code_columns(
     references: dict[str, str] = {}
     for term, subterms in info.term_codings.items():
         members = frozenset(sample.position for sample in term.factors)
-        if not members or (members not in typed and effects != "none"):
+        if not members or (members not in typed and formula.sources(tuple(members)) <= absorbed):
             continue
         names = iter(info.column_names[info.term_slices[term]])
         is_margin = any(members == frozenset(margin) for margin in margins)

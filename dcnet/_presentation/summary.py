@@ -21,13 +21,13 @@ _CURVE_TIMES = 5
 _SHOWN_ROWS = 5
 
 
-def _number(value: float, decimals: int = 4) -> str:
+def _number(value: float, decimals: int = 4, beside: float = 0.0) -> str:
+    """A number in fixed notation, unless it and the standard error beside it are tiny or huge."""
     if np.isnan(value):
         return "nan"
+    size = np.fmax(abs(value), beside)
     return (
-        f"{value:.{decimals}f}"
-        if value == 0 or 1e-3 <= abs(value) < 1e5
-        else f"{value:.{decimals - 2}e}"
+        f"{value:.{decimals}f}" if size == 0 or 5e-3 <= size < 1e5 else f"{value:.{decimals - 2}e}"
     )
 
 
@@ -73,12 +73,12 @@ def _coefficients(point: PointResults, alpha: float) -> list[Table]:
     rows = [
         [
             name,
-            _number(coef),
+            _number(coef, 4, se),
             _number(se),
             f"{z:.2f}",
             _pvalue(p),
-            _number(lower, 3),
-            _number(upper, 3),
+            _number(lower, 3, se),
+            _number(upper, 3, se),
         ]
         for name, coef, se, z, p, lower, upper in zip(point.params.index, *columns, strict=True)
     ]
@@ -106,7 +106,7 @@ def fit_summary(results: DCCoxNetworkResults, alpha: float, times: Any) -> TextS
         rows = []
         for k, name in enumerate(description.terms.names):
             cells = [
-                (_number(one.params[k], 3) + " ", f"({_number(one.bse[k], 3)})")
+                (_number(one.params[k], 3, one.bse[k]) + " ", f"({_number(one.bse[k], 3)})")
                 if np.isfinite(one.params[k])
                 else ("thin " if one.converged else "failed ", "")
                 for one in found

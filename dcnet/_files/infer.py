@@ -1,0 +1,168 @@
+"""Deciding whether a column of cells holds numbers, truth values or text."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from dcnet._errors import InputError, first_few, warn
+
+# Among numbers all of these mean "missing". Among text only the first kind surely does.
+_NEVER_NAMES = {"#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"}
+_MISSING_NUMBERS = _NEVER_NAMES | {"NA", "na", "None", "-", "\u2013", "\u2014", ".", "?", "n.a."}
+_TRUTH = {"true": True, "false": False}
+_GROUPING = " \u00a0\u202f'\u2019"
+
+
+def _number_pattern(decimal: str) -> str:
+    group = ",.".replace(decimal, "") + _GROUPING
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)"
+    return rf"[-+\u2212]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?|[iI]nf)"
+
+
+_NUMBERS = {decimal: _number_pattern(decimal).replace(r"\u2212", "\u2212") for decimal in ".,"}
+
+
+@dataclass(frozen=True)
+class Style:
+    """What the file as a whole says about its cells.
+
+    `quotes_text` is whether it quotes its text, as R does, so that a bare NA is missing.
+    """
+
+    path: Path
+    delimiter: str | None
+    decimal: str | None
+    quotes_text: bool
+    ids: Collection[str]
+
+
+def typed_table(cells: pd.DataFrame, style: Style) -> pd.DataFrame:
+    """Give each column its type."""
+    texts = {
+        name: pd.Series(
+            [x for x in cells[name].dropna().unique() if isinstance(x, str)], dtype=object
+        )
+        for name in cells
+    }
+    marks = {
+        name: _decimal_marks(values[~values.isin(_MISSING_NUMBERS)])
+        for name, values in texts.items()
+    }
+    settled = {found for found in marks.values() if found in (".", ",")}
+    columns = {}
+    for name in cells:
+        decimal = marks[name]
+        if decimal == ".,":
+            decimal = _choose_decimal(name, texts[name], settled, style)
+        elif decimal in (".", ",") and style.decimal not in (None, decimal):
+            decimal = ""
+        columns[name] = _typed_column(name, cells[name], texts[name], decimal, style)
+    return pd.DataFrame(columns, cells.index).reset_index(drop=True)
+
+
+def _decimal_marks(values: pd.Series) -> str:
+    """The decimal marks under which all values are numbers; "-" if it does not matter."""
+    fits = "".join(
+        mark
+        for mark, pattern in _NUMBERS.items()
+        if values[:50].str.fullmatch(pattern).all() and values.str.fullmatch(pattern).all()
+    )
+    return "-" if fits == ".," and not values.str.contains("[.,]").any() else fits
+
+
+def _choose_decimal(name: str, values: pd.Series, settled: set[str], style: Style) -> str:
+    """Settle values such as 1.234 or 1,234 from the rest of the file."""
+    if style.decimal or len(settled) == 1:
+        return style.decimal or next(iter(settled))
+    has_comma = values.str.contains(",").any()
+    if not has_comma and style.delimiter != ";":
+        return "."
+    example = values[values.str.contains("[.,]")].iloc[0]
+    if style.delimiter == ";" and has_comma and not settled:
+        return ","
+    raise InputError(
+        f"Column {name!r} of {style.path} has numbers such as {example!r}, whose mark could set "
+        'off decimals or thousands. Pass decimal="." or decimal=",".'
+    )
+
+
+def _typed_column(
+    name: str, cells: pd.Series, texts: pd.Series, decimal: str, style: Style
+) -> pd.Series:
+    is_id = name.lower() in style.ids
+    marks_missing = texts.isin(_MISSING_NUMBERS)
+    has_values = len(texts) > marks_missing.sum() or not cells.dropna().isin(texts).all()
+    if decimal and has_values and not (is_id and marks_missing.any() and not style.quotes_text):
+        numbers = _numbers(texts[~marks_missing], decimal, is_id)
+        if numbers is not None:
+            lookup = dict.fromkeys(texts[marks_missing]) | numbers
+            values = [lookup[cell] if isinstance(cell, str) else cell for cell in cells.to_numpy()]
+            return _inferred(values, cells.index)
+    if (
+        has_values
+        and not is_id
+        and len(texts)
+        and texts[~marks_missing].str.lower().isin(_TRUTH).all()
+    ):
+        return _inferred([_TRUTH.get(str(cell).lower()) for cell in cells], cells.index)
+    missing = set() if is_id else set(_NEVER_NAMES)
+    is_dates = texts[~marks_missing].str.match(r"\d{1,4}[-/.]\d\d?[-/.]\d").all()
+    if style.quotes_text or (is_dates and not is_id):
+        missing |= {"NA"}
+    elif not is_id and (texts == "NA").any():
+        warn(
+            f"Column {name!r} of {style.path} holds NA among text, and it was read as text, like "
+            "North America. If it means missing, leave those cells empty.",
+            ValueWarning,
+        )
+    if not is_id:
+        _warn_if_nearly_numbers(name, texts[~marks_missing], style)
+    return _inferred(list(cells.where(~cells.isin(missing), None)), cells.index)
+
+
+def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | None:
+    """The number behind each text; None for codes, which a number would not keep apart."""
+    decimal = "." if decimal == "-" else decimal
+    table = str.maketrans(f"{decimal}\u2212", ".-", ",.".replace(decimal, "") + _GROUPING)
+    plain = [text.translate(table) for text in texts]
+    if any(len(text) > 1 and text[0] == "0" and text.isdigit() for text in plain):
+        return None
+    values = [int(text) if text.lstrip("+-").isdigit() else float(text) for text in plain]
+    if any(isinstance(value, int) and abs(value) >= 2**63 for value in values):
+        return None
+    if is_id and not all(
+        str(v).removesuffix(".0") == t.removesuffix(".0") and float(v).is_integer()
+        for v, t in zip(values, texts, strict=True)
+    ):
+        return None
+    return dict(zip(texts, values, strict=True))
+
+
+def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:
+    """A stray word turns numbers into categories, which a formula would take without a murmur."""
+    is_number = texts.str.fullmatch("|".join(_NUMBERS.values())).to_numpy(dtype=bool)
+    if is_number.sum() > max(2, (~is_number).sum()) and not is_number.all():
+        warn(
+            f"Column {name!r} of {style.path} was read as text because of "
+            f"{first_few(texts[~is_number].to_numpy())}. If it holds numbers, correct those cells.",
+            ValueWarning,
+        )
+
+
+def _inferred(values: list[object], index: pd.Index) -> pd.Series:
+    column = pd.Series(values, index, dtype=object)
+    kind = pd.api.types.infer_dtype(column.dropna())
+    if column.isna().any() and kind in ("boolean", "integer"):
+        exact = kind == "boolean" or np.abs(column.dropna()).max() > 2**53
+        return column.astype({"boolean": "boolean", "integer": "Int64"}[kind] if exact else float)
+    return (
+        column.astype(float)
+        if kind in ("mixed-integer-float", "floating", "empty")
+        else column.infer_objects()
+    )

@@ -1,0 +1,156 @@
+"""What the figures share: panels, time axes, curves with gaps, and legends."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dcnet._errors import InputError
+from dcnet._presentation.escape import plot_text
+from dcnet._typing import Array
+
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000"]
+SMALL = 8
+
+
+def figure_for(fig: Any, size: tuple[float, float]) -> Any:
+    """The given figure, or a new one. An empty figure with no size chosen gets this size."""
+    if fig is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained")
+    if isinstance(fig, SizedLater):
+        fig.set_size_inches(size)
+    return fig
+
+
+class SizedLater(Figure):
+    """A figure outside pyplot that takes the size its panels need."""
+
+    def __init__(self) -> None:
+        super().__init__(layout="constrained")
+
+
+def given_axes(ax: Any, count: int) -> list[Axes]:
+    """The user's axes, one for each panel."""
+    axes = list(np.ravel(ax))
+    if len(axes) < count:
+        raise InputError(
+            f"This figure has {count} panels and ax has {len(axes)}. Pass that many axes, "
+            "choose fewer panels, or pass fig=."
+        )
+    return axes[:count]
+
+
+def panels(
+    count: int, ax: Any, fig: Any, size: tuple[float, float], columns: int = 3
+) -> tuple[Any, list[Axes]]:
+    """The figure and one Axes for each panel, each of the given size."""
+    if ax is not None:
+        axes = given_axes(ax, count)
+        return axes[0].figure, axes
+    rows, columns = grid_shape(count, columns)
+    fig = figure_for(fig, (max(size[0] * columns, 5.5), size[1] * rows + 0.6))
+    grid = fig.add_gridspec(rows, columns)
+    return fig, [fig.add_subplot(grid[k]) for k in range(count)]
+
+
+def grid_shape(count: int, columns: int = 3) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, columns)
+    return math.ceil(count / columns), columns
+
+
+def title(ax: Axes, text: Any, width: int = 38) -> None:
+    lines = textwrap.wrap(str(text), width, break_on_hyphens=False)
+    ax.set_title(plot_text("\n".join(lines)), fontsize=9)
+
+
+def tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=SMALL)
+
+
+def time_values(times: pd.Index) -> Array:
+    """Times as matplotlib draws them: dates on the local clock, durations in days."""
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex):
+        return times.tz_localize(None).to_numpy()
+    return np.asarray(
+        times / pd.Timedelta(days=1) if isinstance(times, pd.TimedeltaIndex) else times
+    )
+
+
+def time_axis(ax: Axes, times: pd.Index, max_ticks: int = 6) -> None:
+    tidy(ax)
+    ax.margins(x=0)
+    if time_values(times).dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=max_ticks)
+        locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.xaxis.get_offset_text().set_fontsize(SMALL)
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(max_ticks - 1))
+        if ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row():  # type: ignore[union-attr]
+            ax.set_xlabel(
+                "days" if isinstance(times, pd.TimedeltaIndex) else "time", fontsize=SMALL
+            )
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Estimates with a band; NaN where there is none."""
+
+    times: pd.Index
+    estimate: Array
+    lower: Array
+    upper: Array
+
+    def draw(self, ax: Axes, color: str, label: str, style: str = "-") -> None:
+        x, known = time_values(self.times), np.isfinite(self.estimate)
+        ax.fill_between(x, self.lower, self.upper, where=known, color=color, alpha=0.2, linewidth=0)  # type: ignore[arg-type]
+        ax.plot(x, self.estimate, style, color=color, linewidth=1.4, label=plot_text(label))
+        alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
+        if alone.any():  # a line needs two points
+            ax.vlines(x[alone], self.lower[alone], self.upper[alone], color=color, alpha=0.4)
+            ax.plot(x[alone], self.estimate[alone], ".", color=color)
+
+    def shade_gaps(self, ax: Axes, missing: Array) -> None:
+        x = time_values(self.times)
+        edges = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
+        changes = np.flatnonzero(np.diff(np.r_[0, missing, 0])).reshape(-1, 2)
+        for first, stop in changes:
+            ax.axvspan(
+                edges[first], edges[stop], color="0.92", linewidth=0, zorder=0, label="no estimate"
+            )
+
+
+def legend(fig: Any, axes: list[Axes], own_figure: bool, handles: list[Any] | None = None) -> None:
+    """One legend for all panels: below a figure that is ours, otherwise in the first panel."""
+    if handles is None:
+        found = {h.get_label(): h for ax in axes for h in ax.get_legend_handles_labels()[0]}
+        handles = list(found.values())
+    # matplotlib hides labels that start with an underscore.
+    labels = [re.sub("^_", " _", handle.get_label()) for handle in handles]
+    if own_figure and fig.get_constrained_layout():
+        fig.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=min(len(handles), 6),
+            frameon=False,
+            fontsize=SMALL,
+        )
+    else:
+        axes[0].legend(handles, labels, frameon=False, fontsize=SMALL)

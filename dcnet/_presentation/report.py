@@ -1,0 +1,102 @@
+"""One self-contained HTML page for a fit."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from dcnet._atomic import writable, write_atomically
+from dcnet._errors import InputError, as_generator, check_count
+from dcnet._presentation.panels import SizedLater
+from dcnet._presentation.plot_gof import plot_gof
+from dcnet._version import __version__
+
+if TYPE_CHECKING:
+    from dcnet._results.results import DCCoxNetworkResults
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }}
+section {{ overflow-x: auto; }}
+h2 {{ border-bottom: 1px solid #ccc; margin-top: 2.2rem; }}
+table {{ border-collapse: collapse; margin: 1.2rem 0; min-width: min(36rem, 100%);
+  font-size: 0.9rem; font-variant-numeric: tabular-nums; border-block: 1.5px solid #222; }}
+caption {{ font-weight: 600; text-align: left; padding-bottom: 0.3rem; }}
+th {{ border-bottom: 1px solid #888; }}
+th, td {{ padding: 0.1rem 0.6rem; }}
+p {{ font-size: 0.88rem; color: #444; }}
+img {{ max-width: 100%; height: auto; }}
+</style>
+</head>
+<body>
+<h1>Degree-corrected Cox network model</h1>
+<p>{formula}Fitted with dcnet {version}.</p>
+{sections}
+</body>
+</html>
+"""
+
+
+def _image(draw: Callable[..., Any], description: str) -> str:
+    buffer, figure = io.BytesIO(), SizedLater()
+    draw(fig=figure)
+    figure.savefig(buffer, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f'<img src="{source}" alt="{description}" width="{100 * figure.get_figwidth():.0f}">'
+
+
+def _section(heading: str, content: Callable[[], str]) -> str:
+    """A part of the page with its warnings, or with the reason why the fit cannot give it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            body = content()
+        except InputError as error:
+            body = f"<p>Not available. {html.escape(str(error))}</p>"
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        body += f"\n<p>Warning: {html.escape(message)}</p>"
+    return f"<section>\n<h2>{heading}</h2>\n{body}\n</section>"
+
+
+def write_report(results: DCCoxNetworkResults, path: Any, n_boot: int, rng: Any) -> None:
+    """Write the page."""
+    writable(path), check_count("n_boot", n_boot), as_generator(rng)
+
+    def goodness_of_fit() -> str:
+        gof = results.gof()
+        image = _image(
+            lambda fig: plot_gof(results, None, None, fig, gof), "Observed against fitted counts"
+        )
+        return gof.summary().as_html() + image
+
+    sections = {
+        "Summary": lambda: results.summary().as_html(),
+        "Coefficients": lambda: _image(results.plot, "The coefficient curves"),
+        "Trend test": lambda: results.test_trend(n_boot=n_boot, rng=rng).summary().as_html(),
+        "Heterogeneity test": lambda: (
+            results.test_heterogeneity(n_boot=n_boot, rng=rng).summary().as_html()
+        ),
+        "The busiest nodes": lambda: _image(results.plot_nodes, "Node effects over time"),
+        "Goodness of fit": goodness_of_fit,
+        "The network": lambda: _image(results.plot_network, "The network in four periods"),
+    }
+    formula = html.escape(results._description.formula or "")
+    page = _PAGE.format(
+        title=f"dcnet {formula}",
+        formula=formula and f"Formula <code>{formula}</code>. ",
+        version=__version__,
+        sections="\n".join(_section(heading, content) for heading, content in sections.items()),
+    )
+    write_atomically(path, lambda file: file.write(page.encode()))

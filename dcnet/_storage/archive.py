@@ -1,0 +1,111 @@
+"""The envelope of a saved state: its version, its checksum and the file."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dcnet._atomic import write_atomically
+from dcnet._errors import InputError
+from dcnet._storage.state import from_state, to_state
+from dcnet._version import __version__
+
+FORMAT_VERSION = 1
+_PROTOCOL = 4
+# For each older version, the function that turns its state into the next version's.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+
+def _checksum(value: Any, running: int = 0) -> int:
+    """A CRC of nested builtins and arrays that does not depend on how they were pickled."""
+    if isinstance(value, dict):
+        value = list(value.items())
+    if isinstance(value, list | tuple):
+        running = zlib.crc32(b"[%d" % len(value), running)
+        for item in value:
+            running = _checksum(item, running)
+        return running
+    if isinstance(value, np.ndarray):
+        data = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
+        running = zlib.crc32(f"{data.dtype.str}{value.shape}".encode(), running)
+        return zlib.crc32(data.reshape(-1).view(np.uint8).data, running)
+    return zlib.crc32(ascii(value).encode(), running)
+
+
+def reduced(saved: Any) -> tuple[Any, ...]:
+    """What `__reduce__` returns for a model or for results."""
+    state = to_state(saved)
+    envelope = {"version": FORMAT_VERSION, "written_by": __version__, "state": state}
+    return restore, (envelope | {"checksum": _checksum(state)},)
+
+
+def restore(envelope: dict[str, Any]) -> Any:
+    """Rebuild what `reduced` described."""
+    version, state = envelope["version"], envelope["state"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"These results were saved in format {version} by a newer dcnet "
+            f"({envelope.get('written_by')}); this one ({__version__}) reads up to format "
+            f"{FORMAT_VERSION}. Upgrade dcnet."
+        )
+    if _checksum(state) != envelope["checksum"]:
+        raise InputError(
+            "The saved results are damaged: their checksum fails. Restore or refit them."
+        )
+    for older in range(version, FORMAT_VERSION):
+        state = _MIGRATIONS[older](state)
+    return from_state(state)
+
+
+restore.__module__ = "dcnet._storage"  # the name in saved files, whatever the layout
+
+
+def save(saved: Any, path: Any) -> None:
+    """Write to an open binary file, or atomically to a path."""
+    if hasattr(path, "write"):
+        pickle.dump(saved, path, _PROTOCOL)
+    else:
+        write_atomically(path, lambda file: pickle.dump(saved, file, _PROTOCOL))
+
+
+def load(path: Any) -> Any:
+    """Open saved results.
+
+    Parameters
+    ----------
+    path : path or binary file
+        What `save` or `pickle` wrote. The file is a pickle, and a pickle can run code when it is
+        opened, so load only files from a source that you trust.
+
+    Returns
+    -------
+    DCCoxNetworkResults or PointResults
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not dcnet's, or was written by a newer release.
+    """
+    if not hasattr(path, "read"):
+        with open(os.path.expanduser(path), "rb") as file:
+            return load(file)
+    name = getattr(path, "name", "The file")
+    try:
+        loaded = pickle.load(path)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged pickle can fail in any way
+        raise InputError(
+            f"{name} is damaged, or does not hold dcnet results ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or refit and save again."
+        ) from error
+    if not type(loaded).__module__.startswith("dcnet."):
+        raise InputError(
+            f"{name} holds a {type(loaded).__name__}, not dcnet results. Open it with pickle."
+        )
+    return loaded
