@@ -16,6 +16,7 @@ Task = Callable[..., Iterator[T]]
 
 _QUIET_SECONDS = 2.0
 _BLOCKS_A_WORKER = 4
+_LONGEST_BLOCK = 16  # results, and so the progress bar, arrive a block at a time
 
 
 def _run_block(task: Task[T], shared: Any, items: Any, arguments: tuple[Any, ...]) -> list[T]:
@@ -64,7 +65,7 @@ class Workers:
         import joblib
 
         shared = self._on_workers(backend)
-        size = math.ceil(len(items) / (n_workers * _BLOCKS_A_WORKER))
+        size = min(math.ceil(len(items) / (n_workers * _BLOCKS_A_WORKER)), _LONGEST_BLOCK)
         calls = (
             joblib.delayed(_run_block)(task, shared, items[first : first + size], arguments)
             for first in range(0, len(items), size)

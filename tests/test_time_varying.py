@@ -236,6 +236,12 @@ def test_predictions_at_event_times_do_not_see_those_events():
     )
 
 
+def test_a_history_term_has_no_estimate_before_there_is_history():
+    res = DCCoxNetwork.from_formula("~ I(reciprocity(0.1) > 0)", make_events(30, 6000)).fit(3, 0.04)
+    assert res.params.iloc[:, 0].isna().tolist() == [True, False, False]
+    assert "History is incomplete until 0.1" in str(res.summary())
+
+
 def test_counts_feed_history_like_repeated_rows():
     events = tied_events(N, 500)
     counted = events.value_counts().rename("n").reset_index()

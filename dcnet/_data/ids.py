@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -17,7 +18,7 @@ def spelling(label: Any) -> str:
     """An id as text, the same for 7, 7.0 and "7"."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return str(label).strip()
+    return unicodedata.normalize("NFC", str(label)).strip()
 
 
 def _number(label: Any) -> Decimal | None:

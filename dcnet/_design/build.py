@@ -190,7 +190,7 @@ def _fill(
 
 def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: list[str]) -> Built:
     design = PairDesign(layout.index, replace(layout.pieces, z=z))
-    found = identify(design, network.options.effects, network.window)
+    found = identify(design, network.events, event_z, network.options.effects, network.window)
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
         for mask in (found.kept, found.absorbed, found.collinear)
@@ -205,6 +205,4 @@ def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: l
     if not found.kept.all():
         design = replace(design, pieces=replace(design.pieces, z=z[found.kept]))
         scaling, event_z = scaling.take(found.kept), event_z[found.kept]
-    event_z /= scaling.scale[:, None]
-    event_z -= scaling.offsets(network.events.sender, network.events.receiver)
     return Built(design, event_z, scaling, terms)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import PairDesign, gather
@@ -61,8 +62,10 @@ class Identified:
     collinear: Array
 
 
-def identify(design: PairDesign, effects: str, window: Window) -> Identified:
-    """Standardise the design's covariates in place, and sort its columns."""
+def identify(
+    design: PairDesign, events: EventLog, event_z: Array, effects: str, window: Window
+) -> Identified:
+    """Standardise the design's and the events' covariates in place, and sort the columns."""
     index, pieces = design.index, design.pieces
     start, stop = pieces.bounds() if design.varies else window
     rates = Rates(design, pieces.weight * ((stop - start) / (window[1] - window[0])))
@@ -87,6 +90,13 @@ def identify(design: PairDesign, effects: str, window: Window) -> Identified:
             for k, row in enumerate(pieces.z)
         ]
     )
+    # The same steps in the same order round alike, which matters for a covariate far from zero.
+    cells = index.cells(events.sender, events.receiver)
+    for k, row in enumerate(event_z):
+        row -= level[k]
+        row /= first_scale[k]
+        row -= index.slot_sums(a[k], b[k])[cells]
+        row /= second_scale[k]
     scaling = Scaling(
         first_scale * second_scale,
         index.sender_types.spread((a + (level / first_scale)[:, None]) / second_scale[:, None]),

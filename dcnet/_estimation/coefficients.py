@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._design.algebra import PairMatrix, blocks, inner_products
+from dcnet._design.algebra import Rates, blocks, inner_products
+from dcnet._design.pairs import Groups, gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Kernel
@@ -14,25 +15,27 @@ from dcnet._estimation.sample import Local, Sample
 from dcnet._estimation.solver import Solution
 from dcnet._estimation.spec import MIN_TERM_EVENTS
 from dcnet._estimation.spectrum import Spectrum
-from dcnet._estimation.variance import covariances
+from dcnet._estimation.variance import sandwich
 from dcnet._typing import Array
+
+# The correction fails where a term's information at the time itself is below this share of its
+# kernel average, as while history is still building up.
+_MIN_SHARE_AT_TIME = 0.7
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Estimates in standardised units. Those of thin terms are numbers here, but mean nothing."""
+    """Estimates in standardised units. The `params` of thin terms are numbers, but mean nothing."""
 
     local: Local
     solution: Solution
     spectrum: Spectrum
     influence: Influence
     zt: Array
+    raw: Array
     n_eff: Array
+    fragile: Array
     correction: Array
-
-    @property
-    def raw(self) -> Array:
-        return self.solution.gamma
 
     @property
     def thin(self) -> Array:
@@ -52,16 +55,14 @@ class Coefficients:
             correction[thin] = np.linalg.solve(
                 information + one_event, information @ correction[thin]
             )
-        return self.raw + correction
+        return self.solution.gamma + correction
 
-    def covariances(
+    def covariance(
         self, sample: Sample, cov_type: str, influence: Influence | None = None
-    ) -> tuple[Array, Array]:
-        """The covariance of the chosen type, and the one by events."""
+    ) -> Array:
+        """The covariance of the estimates, or of what has the given influence."""
         rates = self.solution.point.rates
-        return covariances(
-            sample, self.local, self.zt, influence or self.influence, rates, cov_type
-        )
+        return sandwich(sample, self.local, self.zt, influence or self.influence, rates, cov_type)
 
 
 def influence_at(solution: Solution, local: Local, plain: Array) -> Influence:
@@ -91,21 +92,34 @@ def describe(
             quadratic = kernel.correction(events.time[block]) * weights[block]
             score += part @ quadratic
             excess += inner_products(part * (weights[block] - quadratic), part)
-    if kernel is not None:
-        if sample.design.varies:
-            score -= _expected_score(solution, influence, kernel)
-        influence = replace(influence, plain=inverse @ excess @ inverse, corrected=inverse)
     n_eff = effective_counts(moments, spectrum) / local.weighting.roughness
-    return Coefficients(local, solution, spectrum, influence, zt, n_eff, inverse @ score)
+    borrowed = np.zeros(p, dtype=bool)
+    if kernel is not None:
+        n_eff *= kernel.edge_discount
+        if sample.design.varies and p:
+            expected, at_time = _expected_moments(solution, kernel)
+            score -= expected
+            borrowed = np.diag(inverse @ at_time @ inverse) < _MIN_SHARE_AT_TIME * np.diag(inverse)
+        influence = replace(influence, plain=inverse @ excess @ inverse, corrected=inverse)
+    correction = inverse @ score
+    if kernel is not None:  # the score belongs to the point before the solver's last, tiny step
+        correction -= solution.gamma - solution.point.gamma
+    fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
+    raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
+    n_eff *= ~borrowed
+    return Coefficients(local, solution, spectrum, influence, zt, raw, n_eff, fragile, correction)
 
 
-def _expected_score(solution: Solution, influence: Influence, kernel: Kernel) -> Array:
-    """The integral of ``l * mu * Zt`` over all pairs."""
-    design, u, v = solution.point.rates.design, influence.u, influence.v
-    field = influence.weighted_field(design.pieces, kernel.corrected_exposure(design.pieces))
-    mass = PairMatrix(design.index, field.mass)
-    explained = field.a @ (u * mass.row_sums(v)) + field.b @ (v * mass.column_sums(u))
-    return field.first @ design.index.slot_totals(u, v) - explained
+def _expected_moments(solution: Solution, kernel: Kernel) -> tuple[Array, Array]:
+    """The integrals of ``l * mu * Zt`` and of ``l * mu * Zt Zt'`` over all pairs."""
+    point, a, b = solution.point, solution.projection.a, solution.projection.b
+    design, u, v = point.rates.design, point.u, point.v
+    rates = Rates.at(design, kernel.corrected_exposure(design.pieces), point.gamma)
+    matrix, (z_rows, z_columns) = rates.matrix, rates.z_margins(u, v)
+    rows = z_rows - u * (a * matrix.row_sums(v) + matrix.row_sums(v * b))
+    columns = z_columns - v * (b * matrix.column_sums(u) + matrix.column_sums(u * a))
+    squares = rates.z_squares(u, v) - z_rows @ a.T - z_columns @ b.T - a @ rows.T - b @ columns.T
+    return rows.sum(axis=1), squares
 
 
 def leverage_moments(leverage: Array, weights: Array) -> Array:
@@ -114,6 +128,23 @@ def leverage_moments(leverage: Array, weights: Array) -> Array:
     second = leverage @ weights
     leverage *= leverage
     return np.array([second, leverage @ weights])
+
+
+def dyad_information(sample: Sample, local: Local, zt: Array, inverse: Array) -> Array:
+    """The weighted sum of ``(H^-1 Zt)**2`` within each dyad that has several events."""
+    positions, dyads = sample.repeats.within(local.rows)
+    leverage = inverse @ gather(zt, positions)
+    leverage *= leverage
+    leverage *= gather(local.events.weighted(local.weights), positions)
+    return Groups(dyads, sample.repeats.n_dyads).sum(leverage)
+
+
+def rest_on_one_dyad(by_dyad: Array, moments: Array) -> Array:
+    """Mark the terms that get most of their information from one dyad.
+
+    The fit follows that dyad, so its residual cannot show how far the term may be off.
+    """
+    return by_dyad.max(axis=1, initial=0) > moments[0] / 2
 
 
 def effective_counts(moments: Array, spectrum: Spectrum) -> Array:

@@ -12,12 +12,14 @@ from dcnet._estimation.bandwidth import narrowest_bandwidth
 from dcnet._estimation.kernels import cell_edges, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
+from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
 from dcnet._parallel import Workers
 from dcnet._typing import Array
 
 _N_FOLDS = 5
 _N_CELLS = 50
+_TOLERANCE = 1e-2  # the step that follows leaves about its square
 _STEP = 2**-0.5
 # The share of a constant rate in each forecast, so that one surprise cannot decide.
 _HEDGE = 0.01
@@ -31,6 +33,7 @@ def cross_validated_bandwidths(
     `hashes` has a number for each sender and each receiver that does not depend on their order.
     """
     floor = narrowest_bandwidth(sample, spec)
+    spec = replace(spec, control=Control(tol=_TOLERANCE))
 
     def score(h_nodes: float, h_coef: float) -> float:
         trial = replace(

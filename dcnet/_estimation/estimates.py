@@ -12,15 +12,15 @@ from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
 from dcnet._typing import Array
 
-# A clustered variance this far below the Poisson one rests on too few dyads to be believed.
-_COLLAPSED_SHARE = 0.05
+# Per event, a variance below this is the rounding error of a perfect fit.
+_NO_VARIANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class Estimates:
     """Arrays by term, for one fit or, with a leading axis, for many times.
 
-    Thin terms are NaN. `fragile` marks terms whose dyad variance has collapsed. `nodes` counts
+    Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `nodes` counts
     the thin node effects and those at risk.
     """
 
@@ -38,17 +38,25 @@ class Estimates:
         sample: Sample,
         raw: Array,
         params: Array,
-        covs: tuple[Array, Array],
+        cov: Array,
         n_eff: Array,
+        fragile: Array,
         nodes: Array,
     ) -> Estimates:
-        """Convert from standardised units. `covs` has the chosen covariance and that by events."""
-        per_unit = np.where(n_eff < MIN_TERM_EVENTS, np.nan, 1 / sample.scaling.scale)
-        variance, poisson = np.diag(covs[0]), np.diag(covs[1])
-        fragile = (variance < _COLLAPSED_SHARE * poisson) & (n_eff >= MIN_TERM_EVENTS)
-        for_cov = np.where(variance > 1e-10 * poisson, per_unit, np.nan)
-        cov = covs[0] * np.outer(for_cov, for_cov)
-        return cls(raw * per_unit, params * per_unit, cov, n_eff, fragile, np.array(True), nodes)
+        """Convert from standardised units; `raw` is NaN already where it must be."""
+        reported = n_eff >= MIN_TERM_EVENTS
+        per_unit = np.where(reported, 1 / sample.scaling.scale, np.nan)
+        for_cov = np.where(np.diag(cov) * n_eff > _NO_VARIANCE, per_unit, np.nan)
+        cov = cov * np.outer(for_cov, for_cov)
+        return cls(
+            raw / sample.scaling.scale,
+            params * per_unit,
+            cov,
+            n_eff,
+            fragile & reported,
+            np.array(True),
+            nodes,
+        )
 
     @classmethod
     def lacking(cls, n_terms: int, converged: bool, nodes: Array) -> Estimates:
@@ -76,7 +84,7 @@ class Estimates:
 
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
     """Estimate the coefficients and their covariance at each time."""
-    covs = None
+    cov = None
     for snapshot in snapshots(sample, times, spec, polish=False):
         local, found = snapshot.local, snapshot.coefficients
         counts, at_risk = (
@@ -92,12 +100,9 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
         if found is None or not converged:
             yield Estimates.lacking(sample.n_terms, converged, nodes)
             continue
-        if covs is None or not spec.is_static:
-            covs = (
-                found.covariances(sample, spec.cov_type)
-                if sample.n_terms
-                else (np.zeros((0, 0)),) * 2
-            )
-        estimates = Estimates.of(sample, found.raw, found.params, covs, found.n_eff, nodes)
+        if cov is None or not spec.is_static:
+            cov = found.covariance(sample, spec.cov_type) if sample.n_terms else np.zeros((0, 0))
+        fragile = found.fragile & (spec.cov_type == "dyad")
+        estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile, nodes)
         del found
         yield estimates

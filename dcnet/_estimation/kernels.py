@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -173,6 +173,18 @@ class Kernel(Weighting):
         moments = (powers.T * (weights * density / self._mass)) @ powers
         return np.linalg.solve(moments, [1.0, 0.0, 0.0]) / unit ** np.arange(3)
 
+    @cached_property
+    def _correction_noise(self) -> float:
+        """The variance of the local quadratic fit over that of the plain one."""
+        x, weights, density = self._quadrature
+        factor = np.polynomial.polynomial.polyval(x, self._quadratic)
+        return float(weights @ (density * factor) ** 2 / (weights @ density**2))
+
+    @property
+    def edge_discount(self) -> float:
+        """What an event is worth to the corrected fit, against one far from the window's ends."""
+        return min(1.0, _interior_noise(self.name) / self._correction_noise)
+
     def weights(self, times: Array) -> Array:
         weights = SHAPES[self.name].density(self._scaled(times))
         weights *= 1 / (self._mass * self.width)
@@ -200,6 +212,11 @@ class Kernel(Weighting):
             return np.sum(parts, axis=0) / self._mass
 
         return _over_pieces(pieces, cumulative)
+
+
+@cache
+def _interior_noise(name: str) -> float:
+    return Kernel(name, 0.0, 1.0, (-10.0, 10.0))._correction_noise
 
 
 def weighting_at(name: str, time: float, width: float, window: Window) -> Weighting:

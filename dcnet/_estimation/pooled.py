@@ -9,15 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcnet._design.algebra import inner_products
-from dcnet._estimation.coefficients import effective_counts, influence_at, leverage_moments
+from dcnet._estimation.coefficients import (
+    dyad_information,
+    effective_counts,
+    influence_at,
+    leverage_moments,
+    rest_on_one_dyad,
+)
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Weighting, cell_middles, weighting_at
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import FIRST_RADIUS, Start
-from dcnet._estimation.spec import Spec
-from dcnet._estimation.spectrum import Spectrum
+from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
+from dcnet._estimation.spectrum import MIN_TERM_EVENTS, Spectrum
 from dcnet._estimation.units import list_units
 from dcnet._parallel import Workers
 from dcnet._typing import Array
@@ -110,22 +116,22 @@ def _describe(
     sample: Sample, spec: Spec, gamma: Array, spectrum: Spectrum, parts: list[_Profiled]
 ) -> Estimates:
     influences = [replace(part.influence, plain=spectrum.inverse) for part in parts]
-    covs = {}
-    for cov_type in {spec.cov_type, "events"}:
-        covs[cov_type] = np.zeros(spectrum.inverse.shape)
-        for units in list_units(sample, cov_type):
-            sums = np.sum([units.influences(influence) for influence in influences], axis=0)
-            covs[cov_type] += inner_products(sums, sums)
+    cov = np.zeros(spectrum.inverse.shape)
+    for units in list_units(sample, spec.cov_type):
+        sums = np.sum([units.influences(influence) for influence in influences], axis=0)
+        cov += inner_products(sums, sums)
     moments = np.zeros((2, sample.n_terms))
+    by_dyad = np.zeros((sample.n_terms, sample.repeats.n_dyads))
     for influence in influences:
         local = sample.local(influence.weighting)
         zt = influence.residualise(local.events, sample.z[:, local.rows])
         moments += leverage_moments(spectrum.inverse @ zt, local.events.weighted(local.weights))
+        by_dyad += dyad_information(sample, local, zt, spectrum.inverse)
     n_eff = (
         effective_counts(moments, spectrum)
         * sample.events.total
         / sum(part.total for part in parts)
     )
-    return Estimates.of(
-        sample, gamma, gamma, (covs[spec.cov_type], covs["events"]), n_eff, _NO_NODES
-    )
+    fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type == "dyad")
+    raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, gamma)
+    return Estimates.of(sample, raw, gamma, cov, n_eff, fragile, _NO_NODES)

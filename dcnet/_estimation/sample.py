@@ -47,6 +47,7 @@ class Repeats:
 
     rows: Array
     dyad: Array
+    n_dyads: int
 
     def within(self, rows: slice) -> tuple[Array, Array]:
         """Those among the rows: their positions there, and their dyads, numbered from zero."""
@@ -102,10 +103,12 @@ class Sample:
         order = np.argsort(keys)
         first = starts_run(keys[order])
         shared = ~(first & np.roll(first, -1))
+        if self.events.count is not None:
+            shared |= self.events.count[order] > 1
         dyad = np.full(len(keys), -1)
         dyad[order[shared]] = np.cumsum(first[shared]) - 1
         rows = np.flatnonzero(dyad >= 0)
-        return Repeats(rows, dyad[rows])
+        return Repeats(rows, dyad[rows], int(first[shared].sum()))
 
     @cached_property
     def ordered_pairs(self) -> Groups:

@@ -16,10 +16,10 @@ from dcnet._typing import Array
 _TILE = 128
 
 
-def covariances(
+def sandwich(
     sample: Sample, local: Local, zt: Array, influence: Influence, rates: Rates, cov_type: str
-) -> tuple[Array, Array]:
-    """The covariance of the chosen type, and the one by events.
+) -> Array:
+    """The covariance by events or by dyads.
 
     With S a dyad's summed influences and m their fitted mean, the sum of (S - m)(S - m)' is
     expanded, so that only m m' involves the dyads that have no event.
@@ -30,14 +30,13 @@ def covariances(
         influences[:, block] = influence.of_events(
             zt[:, block], local.weights[block], events.time[block]
         )
-    by_events = inner_products(influences, influences, events.count)
     if cov_type == "events":
-        return by_events, by_events
+        return inner_products(influences, influences, events.count)
 
     parts = influence.mean_parts(rates.design.pieces, rates)
     totals = events.weighted(influences)
-    covariance = by_events if events.count is None else inner_products(totals, totals)
-    covariance = covariance + repeat_products(totals, *sample.repeats.within(local.rows))
+    covariance = inner_products(totals, totals)
+    covariance += repeat_products(totals, *sample.repeats.within(local.rows))
     forward, backward = sample.slots(index, local.rows)
     for matrix, field in parts:
         cross = np.zeros(covariance.shape)
@@ -54,7 +53,7 @@ def covariances(
     for (left, first), (right, second) in itertools.combinations_with_replacement(parts, 2):
         squares = left @ _dyad_products(index, first, second) @ right.T
         covariance += squares if first is second else squares + squares.T
-    return (covariance + covariance.T) / 2, by_events
+    return (covariance + covariance.T) / 2
 
 
 def repeat_products(values: Array, positions: Array, clusters: Array) -> Array:

@@ -7,6 +7,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,7 @@ def find_delimiter(text: str) -> str:
 
 def split_text(text: str, delimiter: str | None, path: Path) -> tuple[list[Row], str]:
     """The rows of delimited text, and the delimiter."""
+    text = re.sub(r"\A```\w*\s*\n(.*)```\s*\Z", r"\1", text, flags=re.DOTALL)  # a code fence
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = delimiter or find_delimiter(text)
@@ -95,12 +97,19 @@ def header_and_body(rows: list[Row], path: Path, ragged_is_error: bool) -> pd.Da
     )
     if _looks_like_data(header) and start != candidates[0][0]:
         start, header = candidates[0]
-    body = pd.DataFrame(rows[start + 1 :], dtype=object)
-    body = body.reindex(columns=range(max(len(header), body.shape[1]))).astype(object)
+    longest = max(map(len, rows[start:]))
+    padded = [
+        row if len(row) == longest else [*row, *[None] * (longest - len(row))]
+        for row in rows[start + 1 :]
+    ]
+    body = pd.DataFrame(padded, columns=range(longest), dtype=object)
     body.index += start + 2  # line numbers
     for k in body:
         body[k] = _trimmed(body[k])
-    names = [None if _is_blank(cell) else " ".join(str(cell).split()) for cell in header]
+    names = [
+        None if _is_blank(cell) else " ".join(unicodedata.normalize("NFC", str(cell)).split())
+        for cell in header
+    ]
     body = body.dropna(how="all")
     body = body[
         ~(body.iloc[:, : len(names)].fillna("") == [name or "" for name in names]).all(axis=1)
@@ -140,10 +149,13 @@ def _looks_like_data(row: Row) -> bool:
 
 
 def _trimmed(cells: pd.Series) -> pd.Series:
-    """Strip text, and make blank cells None."""
-    values = [
-        (cell.strip() or None) if isinstance(cell, str) else cell for cell in cells.to_numpy()
-    ]
+    """Strip text, give equal-looking text one form, and make blank cells None."""
+    tidy = {
+        cell: unicodedata.normalize("NFC", cell).replace("\u00a0", " ").strip() or None
+        for cell in set(cells.to_numpy())
+        if isinstance(cell, str)
+    }
+    values = [tidy.get(cell, cell) for cell in cells.to_numpy()]
     return pd.Series(values, cells.index, dtype=object)
 
 

@@ -83,6 +83,13 @@ def _from_code_page(data: bytes, path: Path) -> str:
     import charset_normalizer
 
     telling = [line for line in dict.fromkeys(data.splitlines()) if not line.isascii()]
+    damaged = [line for line in telling if "\ufffd" in line.decode(errors="replace")]
+    if 2 * len(damaged) < len(telling):  # text in a code page is almost never valid UTF-8
+        raise InputError(
+            f"{path} is UTF-8 with stray bytes, first in line "
+            f"{data.splitlines().index(damaged[0]) + 1} "
+            f"({damaged[0].decode(errors='replace')[:60]!r}). Retype them, or pass encoding=."
+        )
     evidence = b"\n".join(telling[:2000])
     matches = list(charset_normalizer.from_bytes(evidence, cp_isolation=_CODE_PAGES))
     candidates = [match.encoding for match in matches]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +14,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from dcnet._errors import InputError, first_few, warn
 
 # Among numbers all of these mean "missing". Among text only the first kind surely does.
-_NEVER_NAMES = {"#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"}
+_NEVER_NAMES = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+_NEVER_NAMES |= {"N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"}
 _MISSING_NUMBERS = _NEVER_NAMES | {"NA", "na", "None", "-", "\u2013", "\u2014", ".", "?", "n.a."}
+_MAX_COMPARED = 10_000
 _TRUTH = {"true": True, "false": False}
 _GROUPING = " \u00a0\u202f'\u2019"
 
@@ -121,6 +124,8 @@ def _typed_column(
             "North America. If it means missing, leave those cells empty.",
             ValueWarning,
         )
+    if len(texts) <= _MAX_COMPARED and not is_dates:
+        _warn_if_nearly_equal(name, texts[~marks_missing], style)
     if not is_id:
         _warn_if_nearly_numbers(name, texts[~marks_missing], style)
     return _inferred(list(cells.where(~cells.isin(missing), None)), cells.index)
@@ -142,6 +147,20 @@ def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | 
     ):
         return None
     return dict(zip(texts, values, strict=True))
+
+
+def _warn_if_nearly_equal(name: str, texts: pd.Series, style: Style) -> None:
+    """Two spellings of one level or node would be fitted as two."""
+    plain = texts.map(
+        lambda text: " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".,;").split())
+    )
+    if (repeated := plain.duplicated(keep=False)).any():
+        alike = texts[plain == plain[repeated].iloc[0]]
+        warn(
+            f"Column {name!r} of {style.path} has values that differ only in case or punctuation, "
+            f"such as {first_few(alike.to_numpy())}. They stay apart unless you respell them.",
+            ValueWarning,
+        )
 
 
 def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from dcnet._description import Description
+from dcnet._design.feedback import Feedback
 from dcnet._errors import counted, first_few, warn
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.sample import Sample
@@ -41,13 +42,15 @@ def thin_note(description: Description, estimates: Estimates, nodes: bool = True
             "effective event, so node_effects() gives only their upper bound."
         )
     if sentences:
-        remedy = "A wider bandwidth, or merging rare levels," if thin.any() else "A wider bandwidth"
-        sentences.append(f"Other estimates are not affected. {remedy} helps.")
+        sentences.append("Other estimates are not affected. A wider bandwidth helps.")
+    if thin.any() and description.terms.references:
+        sentences.append("So does merging rare levels, or choosing a busier reference level.")
     if estimates.fragile.any():
         sentences.append(
-            f"The dyad standard errors of {_names(description, estimates.fragile.any(axis=0))} "
-            f"are far below the Poisson ones in {counted(estimates.fragile.sum(), 'estimate')}, "
-            'as happens when very few pairs carry a term. Compare cov_type="events".'
+            "One pair of nodes carries most of "
+            f"{_names(description, estimates.fragile.any(axis=0))} "
+            f"in {counted(estimates.fragile.sum(), 'estimate')}. Dyad standard errors are then "
+            'too small; use a wider bandwidth, or compare cov_type="events".'
         )
     return " ".join(sentences)
 
@@ -84,6 +87,20 @@ def design_notes(description: Description) -> list[str]:
         reading = " Each coefficient is a contrast against them, not a rate." if terms.cells else ""
         notes.append(f"Reference levels: {levels}.{reading}")
     return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
+
+
+def history_notes(description: Description, sample: Sample, feedback: Feedback | None) -> list[str]:
+    """Where history terms look back beyond the first event."""
+    if feedback is None:
+        return []
+    first = (feedback.earlier if len(feedback.earlier) else sample.events).time[0]
+    complete = first + max(feedback.widths.values())
+    if not sample.window[0] < complete < np.inf:
+        return []
+    return [
+        f"History is incomplete until {description.name_time(complete)}, and estimates before "
+        "then can be biased. Start window= there; earlier events still feed the history terms."
+    ]
 
 
 def method_notes(description: Description, spec: Spec, sample: Sample) -> list[str]:

@@ -29,7 +29,14 @@ from dcnet._results.figures import Figures
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.nodes import check_request, node_frame
-from dcnet._results.notes import convergence_note, design_notes, method_notes, thin_note, warn_about
+from dcnet._results.notes import (
+    convergence_note,
+    design_notes,
+    history_notes,
+    method_notes,
+    thin_note,
+    warn_about,
+)
 from dcnet._results.point import PointResults, Saveable
 from dcnet._results.tables import CoefficientTables
 from dcnet._results.testing import Tester
@@ -97,11 +104,11 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
         )
 
     def _method_notes(self) -> list[str]:
-        return self._keep(
-            "method_notes",
-            "summary()",
-            lambda w: method_notes(self._description, self._spec, w.shared),
-        )
+        def compute(workers: Workers) -> list[str]:
+            on_history = history_notes(self._description, workers.shared, self.model._feedback)
+            return on_history + method_notes(self._description, self._spec, workers.shared)
+
+        return self._keep("method_notes", "summary()", compute)
 
     def _node_effects(self, request: Request, is_default: bool) -> Array:
         def compute(workers: Workers) -> Array:

@@ -48,6 +48,8 @@ def coverage_fit(rng, design):
     res = model.fit(GRID if design in FIXED else list(TIMES))
     true = np.array([gamma(t) for t in res.times])
     found = {"covered": curve_covers(res, true), "bandwidth": res.bandwidth}
+    if design in EXTENDED:
+        found["covered"] = np.where(res.params.isna(), np.nan, found["covered"])
     if design in FIXED:
         found["covered"] = found["covered"][list(TIMES.values())]
         found["band"] = curve_covers(res, true, simultaneous=True).all(axis=0)

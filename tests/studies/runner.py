@@ -66,6 +66,8 @@ def mean_and_error(values):
 
 
 def percent(values):
+    if np.isnan(values).all():
+        return "no estimate"
     mean, error = mean_and_error(values)
     return f"{100 * mean:.1f} ({100 * error:.1f})"
 

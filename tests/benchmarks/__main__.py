@@ -1,0 +1,161 @@
+"""Measure dcnet beside pyfixest: python -m tests.benchmarks --help."""
+
+import argparse
+import functools
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+from tests.benchmarks import cases
+from tests.benchmarks.cases import N_TIMES
+from tests.report import markdown, write_block
+
+
+@functools.cache
+def measure(case, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(case, *arguments).result()
+
+
+def row(case, measured, value=None, at_most=None, at_least=None, unit="x"):
+    met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
+    target = (
+        f"at most {at_most}{unit}" if at_most else f"at least {at_least}{unit}" if at_least else ""
+    )
+    result = "" if value is None else f"{value:,.1f}{unit}"
+    return {
+        "case": case,
+        "measured": measured,
+        "result": result,
+        "target": target + ("" if met else " (missed)"),
+    }
+
+
+def a_time(seconds):
+    return f"{1000 * seconds / N_TIMES:,.1f} ms a time"
+
+
+def peers():
+    for design, target in (("dense", 20), ("categorical", 200)):
+        found, name = measure(cases.thousand_nodes, design), f"n=1,000, {design}"
+        for peer, goal in (("peer", target), ("peer, plain errors", None)):
+            measured = f"{a_time(found['fit'])}; pyfixest {found[peer]:.2f} s"
+            yield row(
+                f"{name}: speed against {peer.replace('peer', 'pyfixest')}",
+                measured,
+                found[peer] * N_TIMES / found["fit"],
+                at_least=goal,
+            )
+        for part, limit in (("auto", 5), ("test_trend", 10), ("test_heterogeneity", 10)):
+            yield row(
+                f"{name}: `{part}` over the fit",
+                f"{found[part]:.1f} s",
+                found[part] / found["fit"],
+                limit,
+            )
+
+
+def hundred_thousand():
+    found, name = measure(cases.large, 100_000, 5_000_000, True), "n=100,000, 5 million events"
+    measured = f"{a_time(found['fit'])}; floor {1000 * found['floor']:.0f} ms"
+    yield row(f"{name}: over the floor", measured, found["fit"] / N_TIMES / found["floor"], 10)
+    yield row(f"{name}: memory", "", found["memory"], 2, unit=" GB")
+    for test in ("test_trend", "test_heterogeneity"):
+        yield row(
+            f"{name}: `{test}` over the fit", f"{found[test]:.0f} s", found[test] / found["fit"]
+        )
+
+
+def million():
+    found = measure(cases.large, 1_000_000, 20_000_000)
+    yield row(
+        "n=1,000,000, 20 million events: memory",
+        a_time(found["fit"]),
+        found["memory"],
+        12,
+        unit=" GB",
+    )
+
+
+def growth():
+    base = measure(cases.large, 10_000, 500_000)
+    for name, size in (("events", (10_000, 5_000_000)), ("nodes", (100_000, 500_000))):
+        found, case = measure(cases.large, *size), f"n=10,000, 500,000 events; ten times the {name}"
+        yield row(
+            f"{case}: time",
+            f"{base['fit']:.1f} s to {found['fit']:.1f} s",
+            found["fit"] / base["fit"],
+            12,
+        )
+        measured = f"{base['memory']:.2f} GB to {found['memory']:.2f} GB"
+        yield row(f"{case}: memory", measured, found["memory"] / base["memory"], 12)
+
+
+def continuous():
+    found = measure(cases.continuous, 5000)
+    yield row(
+        "n=5,000, `same(group) + absdiff(x)`: memory",
+        a_time(found["fit"]),
+        found["memory"],
+        4,
+        unit=" GB",
+    )
+
+
+def workers():
+    found = measure(cases.workers)
+    yield row(
+        "n=20,000, 1 million events: speed with `n_jobs=2`",
+        f"{found['1']:.1f} s to {found['2']:.1f} s",
+        found["1"] / found["2"],
+    )
+
+
+def history():
+    if os.environ.get("DCNET_DATA"):
+        found = measure(cases.enron)
+        measured = f"{found['plain']:.1f} s to {found['history']:.1f} s"
+        yield row(
+            "Enron: with inertia and reciprocity, over without",
+            measured,
+            found["history"] / found["plain"],
+            20,
+        )
+    else:
+        yield row("Enron", "skipped, as DCNET_DATA is not set")
+
+
+def imports():
+    found = measure(cases.imports)
+    measured = f"{found['statsmodels']:.2f} s to {found['dcnet']:.2f} s"
+    yield row(
+        "`import dcnet` over the statsmodels modules it needs",
+        measured,
+        found["dcnet"] / found["statsmodels"],
+    )
+
+
+GROUPS = {
+    group.__name__: group
+    for group in (peers, hundred_thousand, million, growth, continuous, workers, history, imports)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        prog="python -m tests.benchmarks", description="Measure speed and memory."
+    )
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(GROUPS)}")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(GROUPS):
+        parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
+    for name in arguments.names or GROUPS:
+        table = markdown(list(GROUPS[name]()))
+        print(f"\n{name}\n\n{table}", flush=True)
+        if arguments.write:
+            write_block("performance.md", name, table)
+
+
+if __name__ == "__main__":
+    main()

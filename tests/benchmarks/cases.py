@@ -1,0 +1,162 @@
+"""The measurements. Each runs in a process of its own, so that its peak memory is its own."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dcnet import DCCoxNetwork
+from tests.designs import categorical_network, main_design
+
+N_TIMES, BANDWIDTH = 50, 0.05
+FORMULA = "~ same(group) + absdiff(level)"
+
+
+def timed(call, repeats=1):
+    """The least seconds that a call takes, and its result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # thin nodes are expected
+            result = call()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def peak_gigabytes():
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
+
+
+def _fit(build, repeats=1, **options):
+    """Build and fit, with the default correction and dyad standard errors."""
+    seconds, res = timed(
+        lambda: build().fit(**{"times": N_TIMES, "bandwidth": BANDWIDTH} | options), repeats
+    )
+    assert res.converged.all() and res.bse.notna().all().all()
+    return seconds, res
+
+
+def _categorical(n, n_events):
+    events, nodes = categorical_network(n, n_events, np.random.default_rng(0))
+    return events, nodes, lambda: DCCoxNetwork.from_formula(FORMULA, events, nodes, window=(0, 1))
+
+
+def _pyfixest(events, exog, res):
+    """Seconds a time for the same estimates, with errors clustered by dyad and with plain ones.
+
+    Building the table of pairs is not counted.
+    """
+    import pyfixest
+
+    n = len(exog)
+    i, j = np.nonzero(1 - np.eye(n))
+    pairs = pd.DataFrame({"i": i, "j": j, "dyad": np.minimum(i, j) * n + np.maximum(i, j)})
+    pairs[["z1", "z2"]] = exog[i, j]
+
+    def fit_at(t, vcov):
+        weights = np.exp(-0.5 * ((events["time"] - t) / BANDWIDTH) ** 2)
+        pairs["y"] = np.bincount(events["sender"] * n + events["receiver"], weights, n * n)[
+            i * n + j
+        ]
+        return pyfixest.fepois("y ~ z1 + z2 | i + j", pairs, vcov=vcov)
+
+    seconds = {"peer": [], "peer, plain errors": []}
+    for t in res.times[[12, 25, 37]]:
+        for name, vcov in zip(seconds, ({"CRV1": "dyad"}, "iid"), strict=True):
+            took, peer = timed(lambda t=t, vcov=vcov: fit_at(t, vcov))
+            np.testing.assert_allclose(peer.coef(), res.params_raw.loc[t], atol=1e-5)
+            seconds[name].append(took)
+    return {name: min(values) for name, values in seconds.items()}
+
+
+def _tests(res):
+    return {
+        name: timed(lambda name=name: getattr(res, name)(rng=0))[0]
+        for name in ("test_trend", "test_heterogeneity")
+    }
+
+
+def thousand_nodes(design):
+    if design == "dense":
+        rng = np.random.default_rng(0)
+        truth = main_design(1000, rng)
+        events, exog = truth.draw(rng), truth.exog
+
+        def build():
+            return DCCoxNetwork(events, exog, window=(0, 1))
+    else:
+        events, nodes, build = _categorical(1000, 100_000)
+        group, level = nodes["group"].to_numpy(dtype=object), nodes["level"].to_numpy()
+        exog = np.dstack([group[:, None] == group, abs(level[:, None] - level)])
+    seconds, res = _fit(build, 2 if design == "dense" else 5)
+    found = {"fit": seconds, "auto": _fit(build, bandwidth="auto")[0]}
+    return found | _tests(res) | _pyfixest(events, exog, res)
+
+
+def large(n, n_events, with_tests=False):
+    events, _, build = _categorical(n, n_events)
+    seconds, res = _fit(build, 3 if n_events <= 500_000 and n <= 10_000 else 1)
+    found = {"fit": seconds, "memory": peak_gigabytes()}
+    sender, receiver, times = (events[name].to_numpy() for name in events)
+
+    def floor():
+        weights = np.exp(-0.5 * ((times - 0.5) / BANDWIDTH) ** 2)
+        return np.bincount(sender, weights, n), np.bincount(receiver, weights, n)
+
+    found["floor"] = timed(floor, 3)[0]
+    return found | (_tests(res) if with_tests else {})
+
+
+def continuous(n):
+    events, nodes, _ = _categorical(n, 500_000)
+    nodes["x"] = np.random.default_rng(1).normal(size=n)
+    seconds = _fit(
+        lambda: DCCoxNetwork.from_formula(
+            "~ same(group) + absdiff(x)", events, nodes, window=(0, 1)
+        )
+    )[0]
+    return {"fit": seconds, "memory": peak_gigabytes()}
+
+
+def workers():
+    build = _categorical(20_000, 1_000_000)[2]
+    return {str(n_jobs): _fit(build, 2, n_jobs=n_jobs)[0] for n_jobs in (1, 2)}
+
+
+def enron():
+    folder = Path(os.environ["DCNET_DATA"]) / "enron"
+    events, nodes = (
+        pd.read_csv(folder / "events.csv.gz", parse_dates=["time"]),
+        pd.read_csv(folder / "nodes.csv"),
+    )
+    formulas = {"plain": "~ same(department)"}
+    formulas["history"] = (
+        formulas["plain"] + ' + np.log1p(inertia("30D")) + np.log1p(reciprocity("30D"))'
+    )
+    return {
+        name: timed(
+            lambda f=formula: DCCoxNetwork.from_formula(f, events, nodes).fit(N_TIMES, "90D"), 2
+        )[0]
+        for name, formula in formulas.items()
+    }
+
+
+def imports():
+    modules = {"dcnet": "dcnet", "statsmodels": "statsmodels.base.model, statsmodels.iolib.summary"}
+    return {
+        name: timed(
+            lambda m=module: subprocess.run([sys.executable, "-c", f"import {m}"], check=True), 4
+        )[0]
+        for name, module in modules.items()
+    }

@@ -1,0 +1,174 @@
+"""The trend and heterogeneity tests, and simultaneous bands."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dcnet
+from dcnet import DCCoxNetwork
+from dcnet._inference.maxima import gaps_by_node, largest_gaps
+from tests.networks import allow_thin, make_events, make_nodes
+from tests.oracle import Explicit, all_pairs, pair_table
+
+NODES, EVENTS = make_nodes(), make_events()
+TIMES = [0.2, 0.4, 0.8]
+TABLE = pair_table(NODES, all_pairs(12))
+EXPLICIT = Explicit.fixed(all_pairs(12), np.transpose([TABLE.group_i == TABLE.group_j]), EVENTS)
+MODEL = DCCoxNetwork.from_formula("~ same(group)", EVENTS, NODES, window=(0, 1))
+
+
+@given(st.integers(0, 10_000), st.integers(2, 40))
+def test_the_pareto_front_finds_the_largest_gap(seed, n):
+    rng = np.random.default_rng(seed)
+    values, variances = rng.normal(size=(n, 5)).round(1), rng.lognormal(size=n).round(1) + 0.1
+    gaps = np.abs(values[:, None] - values) / np.sqrt(variances[:, None] + variances)[..., None]
+    np.testing.assert_allclose(largest_gaps(values, variances), gaps.max(axis=(0, 1)))
+    np.testing.assert_allclose(gaps_by_node(values[:, 0], variances), gaps[..., 0].max(axis=1))
+
+
+@pytest.mark.parametrize("cov_type", ["dyad", "events"])
+def test_trend_and_band_use_the_covariance_across_times(cov_type):
+    params, influences = zip(
+        *(EXPLICIT.coefficients(t, 0.15, cov_type=cov_type) for t in TIMES), strict=True
+    )
+    params, influences = np.ravel(params), np.hstack(influences)
+    contrasts = np.array([[1, -1, 0], [1, 0, -1], [0, 1, -1]]).T
+    spread = np.linalg.norm(influences @ contrasts, axis=0)
+    draws = np.random.default_rng(1).multivariate_normal(
+        np.zeros(3), influences.T @ influences, 100_000
+    )
+    res = MODEL.fit(TIMES, 0.15, cov_type=cov_type)
+    test = res.test_trend("coef", TIMES, n_boot=20_000, rng=0)
+    assert test.statistic == pytest.approx(np.max(abs(params @ contrasts) / spread))
+    assert test.critical_value(0.05) == pytest.approx(
+        np.quantile((abs(draws @ contrasts) / spread).max(axis=1), 0.95), abs=0.05
+    )
+    half = (res.conf_int(simultaneous=True).iloc[:, 1] - res.params.iloc[:, 0]) / res.bse.iloc[:, 0]
+    np.testing.assert_allclose(
+        half,
+        np.quantile((abs(draws) / np.linalg.norm(influences, axis=0)).max(axis=1), 0.95),
+        atol=0.08,
+    )
+
+
+def test_the_papers_four_statistics():
+    res = MODEL.fit(TIMES, (0.15, 0.1), method="paper")
+    frames = [res.node_effects(side, normalize="reference") for side in ("sender", "receiver")]
+    eta, sigma = (
+        np.hstack([f[name].to_numpy().reshape(3, -1) for f in frames])[:, :-1]
+        for name in ("estimate", "std_err")
+    )
+    gamma, psi = res.params.to_numpy(), res.bse.to_numpy()
+
+    def largest_change(x, se):
+        return max(
+            np.max(abs(x[s] - x[t]) / np.hypot(se[s], se[t]))
+            for s, t in itertools.combinations(range(3), 2)
+        )
+
+    trend = res.test_trend(times=TIMES, n_boot=4000, rng=0)
+    np.testing.assert_allclose(
+        trend.parts["statistic"],
+        [largest_change(gamma, psi), largest_change(eta, sigma)],
+        rtol=1e-6,
+    )
+
+    # D_alpha and D_beta, with their multiplier draws, over all pairs of nodes.
+    multipliers = np.random.default_rng(1).normal(size=(132, 4000))[EXPLICIT.event_row]
+    for side, columns, n in (("sender", slice(0, 12), 12), ("receiver", slice(12, 23), 11)):
+        observed, drawn = 0, 0
+        for t, effects in zip(TIMES, eta[:, columns], strict=True):
+            shares = (np.eye(12)[EVENTS[side]] * EXPLICIT.data(t, 0.15)[1][:, None])[:, :n]
+            shares /= shares.sum(axis=0)
+            variances, errors = (shares**2).sum(axis=0), shares.T @ multipliers
+            spread = np.sqrt(variances[:, None] + variances)
+            observed = max(observed, np.max(abs(effects[:, None] - effects) / spread))
+            drawn = np.maximum(
+                drawn, (abs(errors[:, None] - errors) / spread[..., None]).max(axis=(0, 1))
+            )
+        test = res.test_heterogeneity(side, TIMES, n_boot=4000, rng=0)
+        assert test.statistic == pytest.approx(observed)
+        assert test.critical_value(0.1) == pytest.approx(np.quantile(drawn, 0.9), rel=0.04)
+
+
+def test_the_result_is_coherent_and_reproducible():
+    res = MODEL.fit(2, 0.15)
+    first, second, other = (
+        res.test_trend(n_boot=199, rng=seed) for seed in (5, np.random.default_rng(5), 6)
+    )
+    pd.testing.assert_frame_equal(first.details, second.details)
+    assert first.critical_value() != other.critical_value()
+    assert first.pvalue == min(1, 2 * first.parts["pvalue"].min()) == first.details["pvalue"].min()
+    assert (200 * first.parts["pvalue"]).round(9).mod(1).eq(0).all()
+    for alpha in (0.001, 0.01, 0.05, 0.5):
+        assert (first.statistic > first.critical_value(alpha)) == (first.pvalue <= alpha)
+    assert "constant over time" in first.null_hypothesis
+    assert "Poisson" in str(first)
+    assert ("not rejected" in str(first)) == (first.pvalue > 0.05)
+
+
+@allow_thin
+@pytest.mark.parametrize("method", ["profile", "paper"])
+def test_the_details_name_the_cause_and_its_time(method):
+    n, rng = 30, np.random.default_rng(0)
+    exog, surges = rng.normal(size=(n, n, 2)), np.arange(n) == 7
+    events = dcnet.simulate(
+        lambda t: 1 + 2.5 * surges * (t > 0.7), np.zeros(n), lambda t: [0.2, t], exog, rng=rng
+    )
+    res = DCCoxNetwork(events, exog, window=(0, 1)).fit(1, 0.07, method=method)
+    trend, heterogeneity = res.test_trend(rng=0), res.test_heterogeneity("sender", rng=0)
+    strongest = trend.details.groupby("part").first()
+    assert strongest["name"].to_dict() == {"coef": "x2", "nodes": 7}
+    assert strongest.loc["coef", "time"] < 0.35 and strongest.loc["coef", "other_time"] > 0.65
+    assert 7 in heterogeneity.details["name"][:2].tolist()
+    assert max(trend.pvalue, heterogeneity.pvalue) < 0.05
+    assert res.test_trend("coef", terms="x1", rng=0).details["name"].tolist() == ["x1"]
+
+
+@allow_thin
+@pytest.mark.parametrize("method", ["profile", "paper"])
+@pytest.mark.parametrize("effects", ["both", "sender", "receiver", "none"])
+def test_every_effects_with_thin_and_silent_nodes(effects, method):
+    model = DCCoxNetwork.from_formula(
+        "~ same(group)", make_events(30, 400), make_nodes(32), effects=effects
+    )
+    res = model.fit(1, (0.12, 0.1), method=method)
+    trend = res.test_trend(n_boot=49, rng=0)
+    if (effects, method) == ("none", "paper"):
+        assert list(trend.parts.index) == ["coef"]
+        with pytest.raises(dcnet.InputError, match="has none"):
+            res.test_heterogeneity()
+        return
+    heterogeneity = res.test_heterogeneity(n_boot=49, rng=0)
+    assert list(heterogeneity.parts.index) == (
+        [effects] if effects in ("sender", "receiver") else ["sender", "receiver"]
+    )
+    assert (
+        np.isfinite(pd.concat([trend.parts, heterogeneity.parts])[["statistic", "pvalue"]])
+        .all()
+        .all()
+    )
+    assert list(trend.parts.index) == ["coef", "nodes"]
+
+
+def test_a_changing_coefficient_is_no_trend_in_the_nodes():
+    n = 20
+    same = np.equal.outer(np.arange(n) < 6, np.arange(n) < 6)
+    pvalues = []
+    for seed in range(10):
+        events = dcnet.simulate(
+            np.linspace(1, 3, n), np.zeros(n), lambda t: [1.5 * t], same, rng=seed
+        )
+        pvalues.append(
+            DCCoxNetwork(events, same, window=(0, 1))
+            .fit(1, 0.1)
+            .test_trend(n_boot=99, rng=seed)
+            .parts["pvalue"]
+        )
+    pvalues = pd.DataFrame(pvalues)
+    assert pvalues["coef"].max() == 0.01
+    assert pvalues["nodes"].median() > 0.15

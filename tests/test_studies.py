@@ -1,0 +1,67 @@
+"""Small seeded versions of the Monte Carlo studies.
+
+Each bound lies about four Monte Carlo errors from the full study's figure, so these catch a
+broken method; docs/validation.md has the precise figures.
+"""
+
+import numpy as np
+import pytest
+
+from tests.report import markdown
+from tests.studies import defaults, departures, hypotheses, placebo, published
+from tests.studies.networks import DESIGNS
+from tests.studies.runner import Runner, integrated
+
+
+def run(function, *arguments, runs):
+    return Runner(runs, n_jobs=1, progress=False)(function, *arguments)
+
+
+def test_the_paper_method_gives_the_published_lengths():
+    found = run(published.paper_fit, 100, runs=12)
+    lengths = np.nanmean(found["length"][:, list(published.TABLE_2_TIMES.values())], axis=0).T
+    np.testing.assert_allclose(lengths[:4], published.TABLE_2_LENGTH[100][:4], rtol=0.25)
+    assert found["covered"].mean() > 0.88
+
+
+def test_ignoring_degree_is_biased():
+    found = run(published.comparison_fit, "1/2", runs=4)
+    assert found["default, no node effects error"].mean() > 0.3
+    assert abs(found["default, full error"].mean()) < 0.15
+
+
+def test_the_default_is_more_accurate_than_the_paper():
+    assert integrated(run(defaults.accuracy_fit, 100, runs=10)["gamma"] ** 2).mean() < 0.003
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_default_intervals_cover(design):
+    found = run(defaults.coverage_fit, design, runs=8)
+    assert np.nanmean(found["covered"]) > 0.82
+    assert "sender" not in found or 0.89 < found["sender"].mean() < 0.98
+
+
+def test_the_default_tests_keep_their_size_with_thin_nodes():
+    found = run(hypotheses.thin_fit, 10, runs=15)
+    assert (
+        np.mean([rejected for name, rejected in found.items() if name.startswith("default")]) < 0.17
+    )
+
+
+def test_the_default_tests_have_power():
+    assert run(hypotheses.outlier_fit, 100, 0.9, runs=2)["default sender"].all()
+    found = run(hypotheses.trend_fit, 100, 0.6, 0.3, runs=2)
+    assert found["default nodes"].all() and found["default coef"].all()
+
+
+def test_an_indicator_biases_the_paper_method():
+    found = run(departures.indicator_fit, runs=20)
+    assert found["paper error"].mean() < -0.04
+    assert abs(found["profile, h=0.06 error"].mean()) < 0.03
+    assert "| exact | with S |" in markdown(departures.approximate_inverse(None))
+
+
+def test_dyad_errors_survive_a_placebo_on_enron(real_data):
+    real_data("enron")
+    found = run(placebo.placebo_fit, "enron", runs=10)
+    assert found["curve"].mean() < 0.35 < found["events"].mean()
