@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure():
+    # Parallel test workers inherit this, and then do not fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Reads the events and nodes of a public data set, or skips the test."""

@@ -23,7 +23,7 @@ from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import FIRST_RADIUS, Start
 from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
-from dcnet._estimation.spectrum import MIN_TERM_EVENTS, Spectrum
+from dcnet._estimation.spectrum import Spectrum
 from dcnet._estimation.units import list_units
 from dcnet._parallel import Workers
 from dcnet._typing import Array
