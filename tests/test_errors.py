@@ -26,6 +26,10 @@ MODEL_ERRORS = [
         "no column 'sender'. Did you mean 'Sender'.*sender=",
     ),
     ({"data": "events.csv"}, "must be a pandas DataFrame.*read_table"),
+    (
+        {"nodes": NODES[::-1].rename(columns={"node": "ID"}).reset_index(drop=True)},
+        "Pass node='ID'",
+    ),
     ({"node": "nod"}, "no column 'nod'. Did you mean 'node'"),
     ({"formula": "~ grup_i:group_j"}, "'grup_i'.*Did you mean 'group_i'"),
     ({"formula": "~ same(grup)"}, "'grup'.*Did you mean 'group'"),

@@ -27,6 +27,7 @@ from dcnet._typing import Array
 
 Spells = tuple[Any, Any] | None
 
+_ID_NAMES = ("node", "nodes", "node_id", "id")
 _MAX_COLOURED_LEVELS = 300
 
 
@@ -48,7 +49,7 @@ class NodeTable:
 
     def encode(self, ids: pd.Series, source: str) -> Array:
         """Code the ids of another table."""
-        remedy = "Add them to nodes, or remove their rows."
+        remedy = "Add them to nodes, remove their rows, or name the id column with node=."
         found = code_ids(ids, self.listed, source, remedy)
         return found if (self.code >= 0).all() else self.code[found]
 
@@ -59,6 +60,16 @@ def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
         ids = column(nodes, node, "nodes", "node")
     else:
         ids = pd.Series(nodes.index.to_flat_index())
+        likely = [name for name in nodes if str(name).strip().lower() in _ID_NAMES]
+        if (
+            likely
+            and nodes.index.equals(pd.RangeIndex(len(nodes)))
+            and list(nodes[likely[0]]) != list(ids)
+        ):
+            raise InputError(
+                f"nodes has no column 'node', and its index only numbers the rows. Did you mean "
+                f"{likely[0]!r}? Pass node={likely[0]!r}, or add a column 'node'."
+            )
     if (absent := absent_ids(ids)).any():
         raise InputError(
             f"Column {node!r} of nodes has no id in rows {first_few(nodes.index[absent])}. "

@@ -71,6 +71,10 @@ class Sample:
     effects: str
     undirected: bool
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get the indices of the events too, so that no task sorts them again."""
+        return vars(self) | {"repeats": self.repeats, "event_slots": self.event_slots}
+
     @property
     def n_terms(self) -> int:
         return len(self.z)

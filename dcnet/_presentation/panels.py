@@ -137,13 +137,14 @@ class Curve:
 
 
 def legend(fig: Any, axes: list[Axes], own_figure: bool, handles: list[Any] | None = None) -> None:
-    """One legend for all panels: below a figure that is ours, otherwise in the first panel."""
+    """One legend for all panels: below a figure that they fill, otherwise in the first panel."""
     if handles is None:
         found = {h.get_label(): h for ax in axes for h in ax.get_legend_handles_labels()[0]}
         handles = list(found.values())
     # matplotlib hides labels that start with an underscore.
     labels = [re.sub("^_", " _", handle.get_label()) for handle in handles]
-    if own_figure and fig.get_constrained_layout():
+    fills_figure = own_figure or 1 < len(axes) == len(fig.axes)
+    if fills_figure and fig.get_constrained_layout():
         fig.legend(
             handles,
             labels,

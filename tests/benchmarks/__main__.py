@@ -61,9 +61,7 @@ def hundred_thousand():
     yield row(f"{name}: over the floor", measured, found["fit"] / N_TIMES / found["floor"], 10)
     yield row(f"{name}: memory", "", found["memory"], 2, unit=" GB")
     for test in ("test_trend", "test_heterogeneity"):
-        yield row(
-            f"{name}: `{test}` over the fit", f"{found[test]:.0f} s", found[test] / found["fit"]
-        )
+        yield row(f"{name}: `{test}`, with `n_jobs=2`", f"{found[test]:.0f} s")
 
 
 def million():

@@ -115,7 +115,7 @@ def large(n, n_events, with_tests=False):
         return np.bincount(sender, weights, n), np.bincount(receiver, weights, n)
 
     found["floor"] = timed(floor, 3)[0]
-    return found | (_tests(res) if with_tests else {})
+    return found | (_tests(_fit(build, times=1, n_jobs=2)[1]) if with_tests else {})
 
 
 def continuous(n):
