@@ -233,6 +233,7 @@ class DCCoxNetwork(Model):
             window,
             options.effects,
             options.undirected,
+            built.history_complete,
         )
         self._assemble(description, sample, built.feedback)
         if network.notes:

@@ -38,6 +38,7 @@ FILES = {
     "declared delimiter": f"sep=;\n{SEMICOLONS}".encode(),
     "title": f"Towns, as of 2020\n\n{TEXT}".encode(),
     "padded title": f"Towns;;\n;;\n{SEMICOLONS}".encode(),
+    "repeated header": TEXT.replace("\nNA", "\nnode,town,size\nNA").encode(),
     "blank rows": TEXT.replace("\n", "\n\n,,\n").encode(),
     "trailing delimiters": TEXT.replace("\n", ",\n").encode(),
     "padded header": TEXT.replace("node,town", " NODE , town ").encode(),
@@ -136,6 +137,7 @@ def test_a_stray_word_among_numbers_is_reported(written):
     ("content", "message"),
     [
         ("", "is empty"),
+        ('"a","b"\n"1","x","y"\n"2","x","y"\n', "Name every column"),
         (
             TEXT.encode().replace("ü".encode(), b"\xfc") + "é,é,1\n".encode(),
             "stray bytes, first in line 2",

@@ -96,6 +96,7 @@ def test_cross_validation_does_not_depend_on_node_order():
         "C(np.abs(level_i - level_j), Sum)",
     ],
 )
+@allow_thin
 def test_compression_changes_nothing(term):
     n = 13
     nodes, events = (

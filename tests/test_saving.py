@@ -13,7 +13,7 @@ import pytest
 import dcnet
 from dcnet import DCCoxNetwork, InputError
 from dcnet._presentation.panels import SizedLater
-from tests.networks import dated, make_events, make_nodes
+from tests.networks import allow_thin, dated, make_events, make_nodes
 
 SAVED = Path(__file__).parent / "saved"
 NODES = make_nodes(9).assign(
@@ -23,7 +23,7 @@ EVENTS = dated(make_events(9, 400))
 EVENTS = EVENTS.assign(
     sender=NODES["node"].to_numpy()[EVENTS["sender"]],
     receiver=NODES["node"].to_numpy()[EVENTS["receiver"]],
-    time=EVENTS["time"].dt.tz_localize("Asia/Tokyo"),
+    time=EVENTS["time"].dt.tz_localize("Asia/Tokyo").dt.as_unit("us"),
 )
 
 
@@ -97,6 +97,7 @@ def test_the_state_holds_only_builtins_and_arrays(res):
         check(saved.__reduce__()[1])
 
 
+@allow_thin
 def test_a_local_function_and_another_process(tmp_path):
     def damped(counts):
         return np.minimum(counts, 2)

@@ -25,7 +25,7 @@ def test_the_paper_method_gives_the_published_lengths():
 
 
 def test_ignoring_degree_is_biased():
-    found = run(published.comparison_fit, "1/2", runs=4)
+    found = run(published.comparison_fit, "1", runs=4)
     assert found["default, no node effects error"].mean() > 0.3
     assert abs(found["default, full error"].mean()) < 0.15
 

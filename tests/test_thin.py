@@ -79,7 +79,7 @@ def test_an_empty_cell_is_nan_and_the_others_are_right(until):
         ).fit([0.7, 0.8], 0.1)
     for member in ("params", "bse"):
         np.testing.assert_allclose(
-            getattr(res, member).drop(columns=name)[1:], getattr(without, member), atol=1e-4
+            getattr(res, member).drop(columns=name).iloc[1:], getattr(without, member), atol=1e-4
         )
     point = res.at(0.7)
     assert point.t_test("group_i[T.b]:group_j[T.b] = 0").tvalue == pytest.approx(

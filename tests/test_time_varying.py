@@ -176,7 +176,8 @@ def tied_events(n, m, seed=0):
     ],
 )
 def test_history_terms(kind, network):
-    events = tied_events(N, 260)
+    # An undirected event makes two edges, and triads that are all closed identify nothing.
+    events = tied_events(N, 130 if network == "undirected" else 260)
     events = events[events["time"] != 0]
     array, undirected = events.to_numpy(), network == "undirected"
 
@@ -247,8 +248,8 @@ def test_counts_feed_history_like_repeated_rows():
     counted = events.value_counts().rename("n").reset_index()
     formula = "~ I(reciprocity(1) > 0) + inertia(3)"
     assert_same_fit(
-        DCCoxNetwork.from_formula(formula, events).fit(3, 4),
-        DCCoxNetwork.from_formula(formula, counted, counts="n").fit(3, 4),
+        DCCoxNetwork.from_formula(formula, events).fit([2, 7, 12], 4),
+        DCCoxNetwork.from_formula(formula, counted, counts="n").fit([2, 7, 12], 4),
     )
 
 
@@ -394,7 +395,9 @@ def kinds_of_model():
 @pytest.mark.parametrize("kind", kinds_of_model())
 def test_every_member_of_the_results_works(kind):
     formula, events, nodes, options = kinds_of_model()[kind]
-    res = DCCoxNetwork.from_formula(formula, events, nodes, window=(0, 1), **options).fit(5)
+    res = DCCoxNetwork.from_formula(formula, events, nodes, window=(0, 1), **options).fit(
+        [0.1, 0.3, 0.5, 0.75, 1]
+    )
     band, interval = res.conf_int(simultaneous=True), res.conf_int()
     assert (band.xs("upper", axis=1, level=1) > interval.xs("upper", axis=1, level=1)).all().all()
     assert np.isfinite(res.pooled().bse).all()

@@ -11,8 +11,8 @@ import pandas as pd
 from dcnet._data.clock import Clock
 from dcnet._data.columns import column, event_counts, missing_error, unusable
 from dcnet._data.dates import typed_times
-from dcnet._data.ids import absent_ids
-from dcnet._data.network import EventLog, Options
+from dcnet._data.ids import absent_ids, code_ids
+from dcnet._data.network import EventLog, Labels, Options
 from dcnet._errors import InputError, counted
 from dcnet._typing import Array, Window
 
@@ -123,3 +123,20 @@ def cut_to_window(
             "earlier ones still feed history terms."
         )
     return inside, log[:first], (start, stop)
+
+
+def read_pairs(pairs: pd.DataFrame, labels: Labels, window: Window) -> EventLog:
+    """Code pairs and times that a fit is asked about, in their given order."""
+    standard = "sender", "receiver", "time"
+    names = (
+        standard
+        if set(standard) <= set(pairs) and not set(labels.columns) <= set(pairs)
+        else labels.columns
+    )
+    sender, receiver, time = (column(pairs, name, "pairs") for name in names)
+    remedy = "The model has effects only for the nodes that it was fitted to."
+    return EventLog(
+        code_ids(sender, labels.senders, f"Column {names[0]!r} of pairs", remedy),
+        code_ids(receiver, labels.receivers, f"Column {names[1]!r} of pairs", remedy),
+        labels.clock.inside(time, window, f"Column {names[2]!r} of pairs"),
+    )

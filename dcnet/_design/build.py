@@ -59,6 +59,7 @@ class Built:
     scaling: Scaling
     terms: Terms
     feedback: Feedback | None = None
+    history_complete: float = -np.inf
 
 
 def build_from_formula(network: Network, formula: Formula) -> Built:
@@ -93,12 +94,13 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     built = _finish(network, layout, z, event_z, [column.name for column in columns])
     columns = [column for column in columns if column.name in built.terms.names]
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
-    feedback = None
-    if history:
-        population = rows(range(len(formula.variables)))
-        feedback = Feedback.of(formula, widths, population, levels, columns, network.earlier)
-    terms = replace(built.terms, references=references, cells=cells)
-    return replace(built, terms=terms, feedback=feedback)
+    built = replace(built, terms=replace(built.terms, references=references, cells=cells))
+    if not history:
+        return built
+    population = rows(range(len(formula.variables)))
+    feedback = Feedback.of(formula, widths, population, levels, columns, network.earlier)
+    first = float(min(log.time[0] for log in logs if len(log)))
+    return replace(built, feedback=feedback, history_complete=first + max(widths.values()))
 
 
 def build_from_array(network: Network, exog: Array | None, names: list[str]) -> Built:

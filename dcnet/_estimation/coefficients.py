@@ -19,8 +19,9 @@ from dcnet._estimation.variance import sandwich
 from dcnet._typing import Array
 
 # The correction fails where a term's information at the time itself is below this share of its
-# kernel average, as while history is still building up.
-_MIN_SHARE_AT_TIME = 0.7
+# kernel average. While history builds up, all counts drift together and it fails sooner.
+_MIN_SHARE_AT_TIME = 0.2
+_MIN_SHARE_WHILE_BUILDING = 0.7
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,9 @@ def describe(
         if sample.design.varies and p:
             expected, at_time = _expected_moments(solution, kernel)
             score -= expected
-            borrowed = np.diag(inverse @ at_time @ inverse) < _MIN_SHARE_AT_TIME * np.diag(inverse)
+            building = kernel.time < sample.history_complete
+            share = _MIN_SHARE_WHILE_BUILDING if building else _MIN_SHARE_AT_TIME
+            borrowed = np.diag(inverse @ at_time @ inverse) < share * np.diag(inverse)
         influence = replace(influence, plain=inverse @ excess @ inverse, corrected=inverse)
     correction = inverse @ score
     if kernel is not None:  # the score belongs to the point before the solver's last, tiny step

@@ -60,7 +60,8 @@ class Sample:
     """Events, their standardised covariates `z` (terms by events) and the design.
 
     An undirected network is fitted as a directed one in which each event counts half in each
-    direction. A pair's rate is then the sum of its two directions.
+    direction. A pair's rate is then the sum of its two directions. Until `history_complete`,
+    history terms look back beyond the first event.
     """
 
     events: EventLog
@@ -70,6 +71,7 @@ class Sample:
     window: Window
     effects: str
     undirected: bool
+    history_complete: float
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the indices of the events too, so that no task sorts them again."""

@@ -79,69 +79,49 @@ def split_text(text: str, delimiter: str | None, path: Path) -> tuple[list[Row],
 
 def header_and_body(rows: list[Row], path: Path, ragged_is_error: bool) -> pd.DataFrame:
     """The table below any title, with blank rows and columns dropped and its cells untyped."""
-    sample = list(
-        itertools.islice(((k, row) for k, row in enumerate(rows) if _filled(row)), _SAMPLE_ROWS)
-    )
-    if not sample:
-        raise InputError(f"{path} is empty. It needs a header and at least one row.")
-    typical = collections.Counter(_filled(row) for _, row in sample).most_common()
-    width = max(n for n, count in typical if 2 * count >= typical[0][1])
-    fewest = max(width - 1, min(width, 2))  # the header may leave an index column unnamed
-    candidates = [
-        (k, row) for k, row in sample if _filled(row) >= fewest and not str(row[0]).startswith("# ")
-    ]
-    candidates = candidates or sample
-    start, header = next(
-        (one for one in candidates[:3] if _filled(one[1]) >= width or _is_blank(one[1][0])),
-        candidates[0],
-    )
-    if _looks_like_data(header) and start != candidates[0][0]:
-        start, header = candidates[0]
+    start, width = _find_header(rows, path)
     longest = max(map(len, rows[start:]))
     padded = [
         row if len(row) == longest else [*row, *[None] * (longest - len(row))]
-        for row in rows[start + 1 :]
+        for row in rows[start:]
     ]
-    body = pd.DataFrame(padded, columns=range(longest), dtype=object)
-    body.index += start + 2  # line numbers
-    for k in body:
-        body[k] = _trimmed(body[k])
-    names = [
-        None if _is_blank(cell) else " ".join(unicodedata.normalize("NFC", str(cell)).split())
-        for cell in header
-    ]
-    body = body.dropna(how="all")
-    body = body[
-        ~(body.iloc[:, : len(names)].fillna("") == [name or "" for name in names]).all(axis=1)
-    ]
-    lengths = pd.Series([len(rows[line - 1]) for line in body.index], body.index, dtype=int)
-    if (
-        len(body)
-        and (lengths == len(names) + 1).all()
-        and body[len(names)].notna().all()
-        and body[0].is_unique
-        and ragged_is_error
-    ):
-        raise InputError(
-            f"Every row of {path} has one value more than its header. Name that column; if R "
-            "wrote the file, pass row.names = FALSE."
-        )
-    body = _without_footer(body, width, path)
-    beyond = body.iloc[:, len(names) :].notna().any(axis=1)
+    lines = pd.RangeIndex(start + 1, len(rows) + 1)
+    cells = pd.DataFrame(padded, lines, dtype=object).apply(_trimmed)
+    header, body = cells.iloc[0], cells.iloc[1:].dropna(how="all")
+    named = header.notna()
+    repeats_header = (body.loc[:, named] == header[named]).all(axis=1)  # as in joined files
+    body = _without_footer(body[~repeats_header], width, path)
+    beyond = body.iloc[:, len(rows[start]) :].notna().any(axis=1)
     if ragged_is_error and beyond.any():
         raise InputError(
             f"Lines {first_few(body.index[beyond])} of {path} have more values than the header "
-            f"has names ({len(names)}). Put quotation marks around values that hold the delimiter."
+            f"has names ({len(rows[start])}). Name every column, and put quotation marks around "
+            "values that hold the delimiter."
         )
-    names += [None] * (body.shape[1] - len(names))
-    body = body[[k for k in body if names[k] is not None or body[k].notna().any()]]
-    labels = [names[k] or f"unnamed_{k + 1}" for k in body]
+    body = body.loc[:, named | body.notna().any()]
+    labels = [" ".join(str(header[k]).split()) if named[k] else f"unnamed_{k + 1}" for k in body]
     if repeated := [name for name, count in collections.Counter(labels).items() if count > 1]:
         raise InputError(
             f"The header of {path} (line {start + 1}) repeats {first_few(repeated)}. "
             "Give each column its own name."
         )
     return body.set_axis(labels, axis=1)
+
+
+def _find_header(rows: list[Row], path: Path) -> tuple[int, int]:
+    """The position of the first row that is about as full as most, and that usual fullness."""
+    filled = dict(
+        itertools.islice(((k, n) for k, n in enumerate(map(_filled, rows)) if n), _SAMPLE_ROWS)
+    )
+    if not filled:
+        raise InputError(f"{path} is empty. It needs a header and at least one row.")
+    typical = collections.Counter(filled.values()).most_common()
+    width = max(n for n, count in typical if 2 * count >= typical[0][1])
+    fewest = max(width - 1, min(width, 2))  # the header may leave an index column unnamed
+    wide = [k for k, n in filled.items() if n >= fewest]
+    candidates = [k for k in wide if not str(rows[k][0]).startswith("# ")] or wide
+    full = [k for k in candidates[:3] if filled[k] >= width or _is_blank(rows[k][0])]
+    return (full[0] if full and not _looks_like_data(rows[full[0]]) else candidates[0]), width
 
 
 def _looks_like_data(row: Row) -> bool:

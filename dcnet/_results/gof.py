@@ -8,10 +8,11 @@ from statsmodels.iolib.summary import Summary
 
 from dcnet._description import Description
 from dcnet._inference.fitted import FitCheck
+from dcnet._results.display import PrintsSummary
 from dcnet._results.nodes import time_by_node
 
 
-class GoodnessOfFit:
+class GoodnessOfFit(PrintsSummary):
     """Observed against fitted counts, as `gof` returns them.
 
     Attributes
@@ -73,11 +74,5 @@ class GoodnessOfFit:
 
         return gof_summary(self)
 
-    def __str__(self) -> str:
-        return self.summary().as_text() + "\n"
-
     def __repr__(self) -> str:
         return f"<Goodness of fit: dispersion={self.dispersion:.3g}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from dcnet._errors import check_level
+from dcnet._results.display import PrintsSummary
 from dcnet._typing import Array
 
 
@@ -35,7 +36,7 @@ class Part:
         return float(np.sort(self.draws)[-allowed]) if allowed else np.inf
 
 
-class NetworkTestResults:
+class NetworkTestResults(PrintsSummary):
     """The result of `test_trend` or `test_heterogeneity`.
 
     Attributes
@@ -106,11 +107,5 @@ class NetworkTestResults:
 
         return hypothesis_summary(self, check_level(alpha))
 
-    def __str__(self) -> str:
-        return self.summary().as_text() + "\n"
-
     def __repr__(self) -> str:
         return f"<{self.title}: statistic={self.statistic:.3f}, pvalue={self.pvalue:.3g}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -1,4 +1,4 @@
-"""What a fit must tell its user, as warnings and as notes in its summary."""
+"""What a fit must tell its user, as warnings and in the header and notes of its summary."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from dcnet._description import Description
-from dcnet._design.feedback import Feedback
 from dcnet._errors import counted, first_few, warn
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.sample import Sample
@@ -79,6 +78,28 @@ def warn_about(description: Description, spec: Spec, times: Array, estimates: Es
         warn(note, EstimationWarning)
 
 
+def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, str]:
+    """The header of a summary."""
+    labels, options = description.labels, description.options
+    n_nodes = f"{len(labels.senders):,}" + (
+        "" if options.one_mode else f" by {len(labels.receivers):,}"
+    )
+    return {
+        "Events": f"{description.n_events:,}",
+        "Nodes": n_nodes,
+        "Network": options.network,
+        "Node effects": options.effects,
+        "Start": description.name_time(description.window[0]),
+        "Stop": description.name_time(description.window[1]),
+        "Method": spec.method,
+        "Covariance": spec.cov_type,
+        "Bias correction": "yes" if spec.bias_correction and not spec.is_static else "no",
+        "Kernel": f"{spec.kernel} ({rule} bandwidth)",
+        "Bandwidth, nodes": labels.clock.describe_width(spec.h_nodes),
+        "Bandwidth, terms": labels.clock.describe_width(spec.h_coef),
+    }
+
+
 def design_notes(description: Description) -> list[str]:
     """The notes on reference levels, dropped terms and dropped input."""
     terms, notes = description.terms, []
@@ -89,23 +110,15 @@ def design_notes(description: Description) -> list[str]:
     return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
 
 
-def history_notes(description: Description, sample: Sample, feedback: Feedback | None) -> list[str]:
-    """Where history terms look back beyond the first event."""
-    if feedback is None:
-        return []
-    first = (feedback.earlier if len(feedback.earlier) else sample.events).time[0]
-    complete = first + max(feedback.widths.values())
-    if not sample.window[0] < complete < np.inf:
-        return []
-    return [
-        f"History is incomplete until {description.name_time(complete)}, and estimates before "
-        "then can be biased. Start window= there; earlier events still feed the history terms."
-    ]
-
-
 def method_notes(description: Description, spec: Spec, sample: Sample) -> list[str]:
-    """Where the chosen method or bandwidths are known to mislead."""
+    """Where the history, the bandwidths or the method are known to mislead."""
     notes = []
+    if sample.window[0] < sample.history_complete < np.inf:
+        notes.append(
+            f"History is incomplete until {description.name_time(sample.history_complete)}, and "
+            "estimates before then can be biased. Start window= there; earlier events still feed "
+            "the history terms."
+        )
     if spec.h_coef > spec.h_nodes and sample.n_terms:
         notes.append(
             "The bandwidth for terms is wider than that for nodes. Node effects smoothed that "

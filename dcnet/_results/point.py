@@ -13,6 +13,7 @@ from statsmodels.iolib.summary import Summary
 
 from dcnet._errors import InputError, check_level, first_few
 from dcnet._estimation.estimates import Estimates
+from dcnet._results.display import ShowsSummary
 
 
 class Saveable:
@@ -39,7 +40,7 @@ class _Names(Model):
         self.data.xnames, self.data.ynames = names, "events"
 
 
-class PointResults(Saveable, LikelihoodModelResults):
+class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
     """Ordinary statsmodels results, as `at` and `pooled` return them.
 
     They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
@@ -130,9 +131,6 @@ class PointResults(Saveable, LikelihoodModelResults):
         from dcnet._presentation.summary import point_summary
 
         return point_summary(self, alpha)
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     def remove_data(self) -> None:
         """Do nothing: these results hold no data."""

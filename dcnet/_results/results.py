@@ -11,9 +11,8 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
-from dcnet._data.columns import column, require_frame
-from dcnet._data.ids import code_ids
-from dcnet._data.network import EventLog
+from dcnet._data.columns import require_frame
+from dcnet._data.events import read_pairs
 from dcnet._errors import InputError, as_generator, check_level, counted, warn
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.node_effects import Request, baseline_path, node_effect_path
@@ -25,6 +24,7 @@ from dcnet._inference.draw_history import draw_with_history
 from dcnet._inference.fitted import check_fit
 from dcnet._inference.predict import predict_rates
 from dcnet._parallel import Workers
+from dcnet._results.display import ShowsSummary
 from dcnet._results.figures import Figures
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._results.hypothesis import NetworkTestResults
@@ -32,7 +32,7 @@ from dcnet._results.nodes import check_request, node_frame
 from dcnet._results.notes import (
     convergence_note,
     design_notes,
-    history_notes,
+    header_facts,
     method_notes,
     thin_note,
     warn_about,
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 _SIDES = ("sender", "receiver")
 
 
-class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
+class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
     """The results of `DCCoxNetwork.fit`.
 
     The coefficient tables are stored. Everything else is computed from the events on demand.
@@ -104,11 +104,11 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
         )
 
     def _method_notes(self) -> list[str]:
-        def compute(workers: Workers) -> list[str]:
-            on_history = history_notes(self._description, workers.shared, self.model._feedback)
-            return on_history + method_notes(self._description, self._spec, workers.shared)
-
-        return self._keep("method_notes", "summary()", compute)
+        return self._keep(
+            "method_notes",
+            "summary()",
+            lambda w: method_notes(self._description, self._spec, w.shared),
+        )
 
     def _node_effects(self, request: Request, is_default: bool) -> Array:
         def compute(workers: Workers) -> Array:
@@ -124,26 +124,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
         return compute(self._workers(f"node_effects(normalize={request.normalize!r})"))
 
     def _facts(self) -> dict[str, str]:
-        """The header of a summary."""
-        description, spec = self._description, self._spec
-        labels, options = description.labels, description.options
-        n_nodes = f"{len(labels.senders):,}" + (
-            "" if options.one_mode else f" by {len(labels.receivers):,}"
-        )
-        return {
-            "Events": f"{self.nobs:,}",
-            "Nodes": n_nodes,
-            "Network": options.network,
-            "Node effects": options.effects,
-            "Start": description.name_time(description.window[0]),
-            "Stop": description.name_time(description.window[1]),
-            "Method": spec.method,
-            "Covariance": spec.cov_type,
-            "Bias correction": "yes" if spec.bias_correction and not spec.is_static else "no",
-            "Kernel": f"{spec.kernel} ({self._rule} bandwidth)",
-            "Bandwidth, nodes": labels.clock.describe_width(spec.h_nodes),
-            "Bandwidth, terms": labels.clock.describe_width(spec.h_coef),
-        }
+        return header_facts(self._description, self._spec, self._rule)
 
     def _notes(self) -> list[str]:
         description, estimates = self._description, self._estimates
@@ -340,20 +321,8 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
             The rates, on the index of `pairs`. A pair that is not at risk has rate zero.
         """
         workers, description = self._workers("predict()"), self._description
-        labels, pairs = description.labels, require_frame(pairs, "pairs")
-        standard = (*_SIDES, "time")
-        names = (
-            standard
-            if set(standard) <= set(pairs) and not set(labels.columns) <= set(pairs)
-            else labels.columns
-        )
-        sender, receiver, time = (column(pairs, name, "pairs") for name in names)
-        remedy = "The model has effects only for the nodes that it was fitted to."
-        log = EventLog(
-            code_ids(sender, labels.senders, f"Column {names[0]!r} of pairs", remedy),
-            code_ids(receiver, labels.receivers, f"Column {names[1]!r} of pairs", remedy),
-            labels.clock.inside(time, description.window, f"Column {names[2]!r} of pairs"),
-        )
+        pairs = require_frame(pairs, "pairs")
+        log = read_pairs(pairs, description.labels, description.window)
         rates = predict_rates(
             workers, workers.shared, self._spec, log, self.model._feedback, description.options
         )
@@ -441,9 +410,6 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable):
             counted(self.nobs, "event"),
         )
         return f"<DCCoxNetworkResults: {', '.join(sizes)}; see summary()>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     def remove_data(self) -> None:
         """Discard the events and the design. The model that you fitted keeps its own.

@@ -138,7 +138,7 @@ def _sample(sample: Sample) -> State:
     index, pieces = sample.design.index, sample.design.pieces
     return {
         "events": _fields(sample.events, _EVENTS),
-        "z": sample.z,
+        **_fields(sample, "z history_complete"),
         "types": [_fields(types, _GROUPS) for types in (index.sender_types, index.receiver_types)],
         "exceptions": index.exceptions,
         "pieces": _fields(pieces, "z weight span breaks"),
@@ -153,7 +153,14 @@ def _read_sample(state: State, description: Description) -> Sample:
     design = PairDesign(index, Pieces(owner=Groups(**state["owner"]), **state["pieces"]))
     events, scaling = EventLog(**state["events"]), Scaling(**state["scaling"])
     return Sample(
-        events, state["z"], design, scaling, description.window, options.effects, options.undirected
+        events,
+        state["z"],
+        design,
+        scaling,
+        description.window,
+        options.effects,
+        options.undirected,
+        state["history_complete"],
     )
 
 

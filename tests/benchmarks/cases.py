@@ -106,7 +106,7 @@ def thousand_nodes(design):
 
 def large(n, n_events, with_tests=False):
     events, _, build = _categorical(n, n_events)
-    seconds, res = _fit(build, 3 if n_events <= 500_000 and n <= 10_000 else 1)
+    seconds = _fit(build, 3 if n_events <= 500_000 and n <= 10_000 else 1)[0]
     found = {"fit": seconds, "memory": peak_gigabytes()}
     sender, receiver, times = (events[name].to_numpy() for name in events)
 
