@@ -34,7 +34,9 @@ def resolve_times(times: Any, description: Description) -> Array:
                 f"times={times} asks for that many fits. For one time, write [{times}]."
             )
         return clock.grid(window, int(times))
-    return np.unique(clock.nameable(clock.inside(times, window, "times"), window))
+    if len(given := clock.inside(times, window, "times")) == 0:
+        raise InputError("times is empty. Give at least one time, or a count.")
+    return np.unique(clock.nameable(given, window))
 
 
 def check_spec(

@@ -28,9 +28,9 @@ def available_memory() -> float:
     return float(max(min(room), 0))
 
 
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Raise `InputError` if `what` needs more memory than there is."""
-    if n_bytes > _ALWAYS_FITS and n_bytes > (room := available_memory()):
+def require_memory(n_bytes: float, what: str, remedy: str, held: float = 0) -> None:
+    """Raise `InputError` if `what` needs more memory than it holds and there is."""
+    if n_bytes > _ALWAYS_FITS and n_bytes > (room := available_memory() + held):
         raise InputError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory and {room / 1e9:,.1f} GB is "
             f"available. {remedy}"

@@ -172,3 +172,19 @@ def test_a_changing_coefficient_is_no_trend_in_the_nodes():
     pvalues = pd.DataFrame(pvalues)
     assert pvalues["coef"].max() == 0.01
     assert pvalues["nodes"].median() > 0.15
+
+
+@pytest.mark.parametrize("unit", ["Y", "M"])
+@pytest.mark.parametrize("n_steps", [6, 23])
+def test_coarse_times_are_no_trend_in_the_nodes(unit, n_steps):
+    pvalues = []
+    for seed in range(5):
+        steps = np.random.default_rng(seed).integers(n_steps, size=20_000)
+        events = make_events(m=20_000, seed=seed).assign(
+            time=pd.period_range("2000", periods=n_steps, freq=unit)[steps]
+        )
+        res = DCCoxNetwork.from_formula("~ same(group)", events, NODES).fit(
+            1, "100D" if unit == "M" else "800D"
+        )
+        pvalues.append(res.test_trend("nodes", n_boot=49, rng=seed).pvalue)
+    assert np.median(pvalues) > 0.1

@@ -67,6 +67,7 @@ def test_at_solves_exactly(res):
     )
     wald = point.params @ np.linalg.solve(point.cov_params(), point.params)
     assert point.wald_test(np.eye(2)).statistic == pytest.approx(wald)
+    assert point.f_test(np.eye(2)[1:]).pvalue == pytest.approx(point.pvalues.iloc[1], rel=1e-4)
     assert "Coefficients at 2002-02-02" in str(point.summary())
 
 

@@ -138,11 +138,11 @@ class Clock:
         times = self.to_floats(values, label)
         slack = 1e-9 * (window[1] - window[0])
         outside = ~((times >= window[0] - slack) & (times <= window[1] + slack))
-        if len(times) == 0 or outside.any():
+        if outside.any():
             shown = [self.describe(t, window) if np.isfinite(t) else t for t in times[outside][:5]]
             raise InputError(
                 f"{label} must lie in the window, {self.describe_window(window)}; got "
-                f"{first_few(shown, quote=False) or 'no time'}. Choose times inside it, or "
+                f"{first_few(shown, quote=False)}. Choose times inside it, or "
                 "widen window=."
             )
         return np.clip(times, *window)

@@ -85,7 +85,8 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         factors.append(evaluate(formula, factor, rows(factor.variables)))
         _require_defined(network, layout, factor.name, factors[-1].undefined())
     columns, references = code_columns(formula, factors, options.effects)
-    require_room(layout.index, len(layout.at_risk), len(columns), len(network.events))
+    held = layout.nbytes + sum(factor.data.nbytes for factor in factors)
+    require_room(layout.index, len(layout.at_risk), len(columns), len(network.events), held)
     if options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
     levels = tuple(factor.levels for factor in factors)
@@ -106,7 +107,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
 def build_from_array(network: Network, exog: Array | None, names: list[str]) -> Built:
     """Take the covariates from an (n, n, p) array."""
     layout = lay_out(network, {}, dense=exog is not None)
-    require_room(layout.index, len(layout.at_risk), len(names), len(network.events))
+    require_room(layout.index, len(layout.at_risk), len(names), len(network.events), layout.nbytes)
     factors = []
     if exog is not None:
         factors = [Evaluated(exog[layout.sources.sender, layout.sources.receiver])]

@@ -184,11 +184,11 @@ def pool_orders(columns: list[Column], factors: Sequence[Evaluated], mirror: Arr
         column = columns[k]
         if not mirrored(k, k):
             twins = [
-                other
-                for other in open_columns
-                if columns[other].term == column.term or (column.margin and columns[other].margin)
+                m
+                for m in open_columns
+                if columns[m].term == column.term or (column.margin and columns[m].margin)
             ]
-            twin = next((other for other in twins if mirrored(k, other)), None)
+            twin = next((m for m in twins if mirrored(k, m)), None)
             if twin is None:
                 raise InputError(
                     f"{column.term!r} in the formula changes when the two nodes swap places, but "
@@ -196,6 +196,8 @@ def pool_orders(columns: list[Column], factors: Sequence[Evaluated], mirror: Arr
                     "absdiff(x), x_i:x_j or I(x_i + x_j)."
                 )
             open_columns.remove(twin)
-            column = replace(column, products=column.products + columns[twin].products)
+            other = columns[twin]
+            name = column.name if other.term == column.term else f"{other.name} + {column.name}"
+            column = replace(column, name=name, products=column.products + other.products)
         pooled.append(column)
     return pooled[::-1]

@@ -59,16 +59,23 @@ class Layout:
     sources: Sources
     weights: Array
 
+    @property
+    def nbytes(self) -> int:
+        return self.weights.nbytes + self.sources.sender.nbytes + self.sources.receiver.nbytes
 
-def require_room(index: PairIndex, n_pieces: int, n_terms: int, n_events: int) -> None:
-    """Refuse a design that building and fitting cannot hold in memory."""
+
+def require_room(
+    index: PairIndex, n_pieces: int, n_terms: int, n_events: int, held: int = 0
+) -> None:
+    """Refuse a design that building and fitting cannot hold; `held` bytes are in place already."""
     require_memory(
-        8.0 * (n_pieces * (3 * n_terms + 9) + n_events * (2 * n_terms + 4)),
+        8.0 * (n_pieces * (3 * n_terms + 6) + n_events * (2 * n_terms + 4)),
         f"This design, with {index.sender_types.size:,} by {index.receiver_types.size:,} distinct "
         f"kinds of node, {counted(len(index.exceptions), 'exception')} and "
         f"{counted(n_events, 'event')},",
         "Nodes with equal attributes and spells share one row of the design, so round or bin "
         "continuous attributes and spell dates, or use fewer terms.",
+        held,
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcnet._data.timeline import distinct
 from dcnet._estimation.kernels import Interval
 from dcnet._estimation.sample import Margins, Sample
 from dcnet._estimation.snapshot import solve_local
@@ -14,6 +15,7 @@ from dcnet._estimation.solver import Problem, Solution, Start, solve
 from dcnet._estimation.spec import Spec
 from dcnet._typing import Array
 
+_MAX_TIME_STEPS = 10_000
 _MAX_ROUNDS = 20
 _SHARE_TOLERANCE = 1e-3
 
@@ -62,6 +64,31 @@ def expected_if_alike(
             yield np.full(sample.shape[side], np.nan)
 
 
+def _time_steps(sample: Sample) -> Array | None:
+    """All times that the events could have had, if those are coarse and regular, as years are."""
+    times = distinct(sample.events.time)
+    gaps = np.diff(times)
+    if len(gaps) == 0 or gaps.min() < sample.length / _MAX_TIME_STEPS:
+        return None
+    step = gaps[gaps < 1.2 * gaps.min()].mean()  # months differ by a tenth
+    counts = np.round(gaps / step)
+    if (np.abs(gaps / step - counts) > 0.15).any():
+        return None
+    room = np.array([times[0] - sample.window[0], sample.window[1] - times[-1]])
+    before, after = np.maximum(np.ceil(room / step - 0.01) - 1, 0)
+    known = np.cumsum(np.concatenate([[-before, before], counts, [after]]))
+    ends = np.concatenate([[times[0] - before * step], times, [times[-1] + after * step]])
+    return np.interp(np.arange(known[0], known[-1] + 1), known, ends)
+
+
+def _time_densities(sample: Sample, cells: list[Interval]) -> Array:
+    """Each cell's share of the possible times over its share of the window."""
+    steps = _time_steps(sample)
+    if steps is None:
+        return np.ones(len(cells))
+    return np.array([cell.reaches(steps).mean() * cell.roughness * sample.length for cell in cells])
+
+
 def expected_if_constant(
     sample: Sample, cells: list[Interval], spec: Spec, sides: tuple[int, ...]
 ) -> list[Array] | None:
@@ -85,13 +112,13 @@ def expected_if_constant(
         for m in margins
     ]
     changes = np.zeros((len(cells), sample.n_terms))
-    shares = None
+    shares, densities = None, _time_densities(sample, cells)
     for _ in range(_MAX_ROUNDS):
         if not nodes.converged:
             return None
         exposure, fitted = np.zeros(len(static)), []
         for k, cell in enumerate(cells):
-            within = static * cell.exposure(design.pieces)
+            within = static * densities[k] * cell.exposure(design.pieces)
             # A cell with no events still needs a scale for the solver's tolerance.
             target = Margins(whole.margins.rows, whole.margins.columns, margins[k].z)
             problem = Problem(uncentred, within, target, "fixed", given=(nodes.u, nodes.v))

@@ -115,7 +115,7 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
         results = LikelihoodModelResults(
             self.model, np.nan_to_num(estimates.params), np.nan_to_num(estimates.cov)
         )
-        results.use_t, results.df_resid = False, np.inf
+        results.use_t, results.df_resid = False, 1e10  # scipy's F is NaN at infinity
         return results
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
