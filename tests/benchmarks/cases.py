@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 from dcnet import DCCoxNetwork
 from tests.designs import categorical_network, main_design
@@ -36,6 +37,11 @@ def peak_gigabytes():
         * (1 if sys.platform == "darwin" else 1024)
         / 1e9
     )
+
+
+def _stop_workers():
+    """Otherwise the measuring process waits out joblib's idle timeout of five minutes."""
+    get_reusable_executor().shutdown()
 
 
 def _fit(build, repeats=1, **options):
@@ -115,7 +121,10 @@ def large(n, n_events, with_tests=False):
         return np.bincount(sender, weights, n), np.bincount(receiver, weights, n)
 
     found["floor"] = timed(floor, 3)[0]
-    return found | (_tests(_fit(build, times=1, n_jobs=2)[1]) if with_tests else {})
+    if with_tests:
+        found |= _tests(_fit(build, times=1, n_jobs=2)[1])
+        _stop_workers()
+    return found
 
 
 def continuous(n):
@@ -131,7 +140,9 @@ def continuous(n):
 
 def workers():
     build = _categorical(20_000, 1_000_000)[2]
-    return {str(n_jobs): _fit(build, 2, n_jobs=n_jobs)[0] for n_jobs in (1, 2)}
+    found = {str(n_jobs): _fit(build, 2, n_jobs=n_jobs)[0] for n_jobs in (1, 2)}
+    _stop_workers()
+    return found
 
 
 def enron():
