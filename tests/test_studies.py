@@ -1,7 +1,7 @@
 """Small seeded versions of the Monte Carlo studies.
 
-Each bound lies about four Monte Carlo errors from the full study's figure, so these catch a
-broken method; docs/validation.md has the precise figures.
+With so few runs the bounds are wide, and catch only a broken method. docs/validation.md has the
+precise figures.
 """
 
 import numpy as np
