@@ -95,6 +95,41 @@ def test_the_papers_four_statistics():
         assert test.critical_value(0.1) == pytest.approx(np.quantile(drawn, 0.9), rel=0.04)
 
 
+@pytest.mark.parametrize(
+    ("network", "effects", "side", "null"),
+    [
+        ("directed", "both", "sender", "receiver"),
+        ("directed", "both", "receiver", "sender"),
+        ("directed", "sender", "sender", "none"),
+        ("directed", "sender", "receiver", "sender"),
+        ("directed", "receiver", "receiver", "none"),
+        ("directed", "none", "sender", "none"),
+        ("undirected", "both", "sender", "none"),
+    ],
+)
+def test_heterogeneity_compares_counts_with_the_glm_of_its_null(network, effects, side, null):
+    # These covariates' means differ by node, so the null depends on keeping them as coded.
+    nodes, undirected = NODES.assign(group=NODES["node"] < 3), network == "undirected"
+    pairs = all_pairs(12, undirected=undirected)
+    table = pair_table(nodes, pairs)
+    z = np.transpose([table.group_i == table.group_j, abs(table.x_i - table.x_j)])
+    explicit = Explicit.fixed(pairs, z, EVENTS, effects=null, network=network)
+    fit = explicit.solve(0.5, np.inf)
+    ends = pairs if undirected else [pairs[side == "receiver"]]
+    observed, expected = (sum(np.bincount(e, x, 12) for e in ends) for x in (fit.y, fit.mu))
+    deviance = 2 * (observed * np.log(observed / expected) - observed + expected)
+
+    model = DCCoxNetwork.from_formula(
+        "~ same(group) + absdiff(x)", EVENTS, nodes, window=(0, 1), effects=effects, network=network
+    )
+    details = model.fit(bandwidth=np.inf).test_heterogeneity(side, n_boot=19, rng=0).details
+    np.testing.assert_allclose(
+        details.sort_values("name")["statistic"],
+        np.sqrt(deviance / (1 - expected / expected.sum())),
+        atol=1e-5,
+    )
+
+
 def test_the_result_is_coherent_and_reproducible():
     res = MODEL.fit(2, 0.15)
     first, second, other = (

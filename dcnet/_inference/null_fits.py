@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcnet._data.timeline import distinct
+from dcnet._design.identify import Scaling
 from dcnet._estimation.kernels import Interval
 from dcnet._estimation.sample import Margins, Sample
 from dcnet._estimation.snapshot import solve_local
@@ -41,20 +42,41 @@ def _fitted(solution: Solution) -> tuple[Array, Array]:
     return solution.point.system.rows, solution.point.system.columns
 
 
+def _with_common_effect(sample: Sample, side: int) -> Sample:
+    """The sample under a model in which the side's nodes share one effect.
+
+    Covariates are stored less the offsets that node effects absorb. A side that loses its effects
+    gets its offsets back, or a node in a large group would look busier than the null allows.
+    """
+    other, scaling = 1 - side, sample.scaling
+    other_is_free = other in sample.sides and not sample.undirected
+    offsets = [x - x.mean(axis=1, keepdims=True) for x in (scaling.sender, scaling.receiver)]
+    if other_is_free:
+        offsets[other][:] = 0
+    restored = Scaling(scaling.scale, *offsets)
+    design = restored.shifted(sample.design, 1)
+    size = np.abs(design.pieces.z).max(axis=1, initial=1.0, keepdims=True)
+    design.pieces.z[:] /= size
+    return replace(
+        sample,
+        z=(sample.z + restored.offsets(sample.events.sender, sample.events.receiver)) / size,
+        design=design,
+        scaling=Scaling(
+            scaling.scale * size.ravel(),
+            (scaling.sender - restored.sender) / size,
+            (scaling.receiver - restored.receiver) / size,
+        ),
+        effects=("sender", "receiver")[other] if other_is_free else "none",
+    )
+
+
 def expected_if_alike(
     sample: Sample, cells: list[Interval], spec: Spec, side: int
 ) -> Iterator[Array]:
     """Each cell's counts if the side's nodes share one effect; NaN if that fit fails."""
-    other = 1 - side
-    null = replace(
-        sample,
-        effects=("sender", "receiver")[other]
-        if other in sample.sides and not sample.undirected
-        else "none",
-    )
-    start = None
+    null, start = _with_common_effect(sample, side), None
     for cell in cells:
-        local = sample.local(cell)
+        local = null.local(cell)
         if local.margins.total == 0:
             yield np.zeros(sample.shape[side])
         elif (solution := solve_local(null, local, start, spec)).converged:
