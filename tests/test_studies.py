@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.report import markdown
-from tests.studies import defaults, departures, hypotheses, placebo, published
+from tests.studies import defaults, departures, hypotheses, placebo, published, unbalanced
 from tests.studies.networks import DESIGNS
 from tests.studies.runner import Runner, integrated
 
@@ -46,6 +46,12 @@ def test_the_default_tests_keep_their_size_with_thin_nodes():
     assert (
         np.mean([rejected for name, rejected in found.items() if name.startswith("default")]) < 0.17
     )
+
+
+@pytest.mark.parametrize("network", unbalanced.NETWORKS)
+def test_unequal_covariates_are_no_heterogeneity(network):
+    found = run(unbalanced.unbalanced_fit, network, runs=6)
+    assert np.mean(list(found.values())) < 0.25
 
 
 def test_the_default_tests_have_power():

@@ -5,7 +5,7 @@ import os
 import tempfile
 
 from tests.report import markdown, write_block
-from tests.studies import defaults, departures, hypotheses, placebo, published
+from tests.studies import defaults, departures, hypotheses, placebo, published, unbalanced
 from tests.studies.figure import draw_figure
 from tests.studies.runner import Runner
 
@@ -21,6 +21,7 @@ STUDIES = {
         defaults.constant,
         defaults.extended_coverage,
         hypotheses.size,
+        unbalanced.unbalanced,
         hypotheses.trend,
         hypotheses.heterogeneity,
         placebo.placebo,
