@@ -92,6 +92,7 @@ def test_the_papers_four_statistics():
             )
         test = res.test_heterogeneity(side, TIMES, n_boot=4000, rng=0)
         assert test.statistic == pytest.approx(observed)
+        assert "multiplier" in str(test)
         assert test.critical_value(0.1) == pytest.approx(np.quantile(drawn, 0.9), rel=0.04)
 
 

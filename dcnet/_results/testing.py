@@ -37,6 +37,10 @@ _POISSON = (
     "The node tests assume Poisson noise. Bursts within pairs make them reject too often; "
     "gof() measures that overdispersion."
 )
+_ONE_MULTIPLIER = (
+    "The paper's draws give each pair one multiplier, so its tests reject too seldom where pairs "
+    'have several events within a bandwidth. method="profile" does not.'
+)
 
 
 def term_positions(description: Description, terms: Any) -> Array:
@@ -184,6 +188,8 @@ class Tester:
                 )
         if not parts:
             raise InputError(f"{' '.join(problems)} Try other times or a wider bandwidth.")
+        if self.spec.method == "paper":
+            notes.append(_ONE_MULTIPLIER)
         if problems:
             warn(" ".join(problems), EstimationWarning)
         return NetworkTestResults(
