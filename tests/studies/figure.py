@@ -54,8 +54,11 @@ def draw_figure(run):
             "o-",
             label=name,
         )
-    trend.set(title="Trend tests: share rejected", xlabel="c1 = 2 c2", ylim=(0, 1.03))
+    trend.set(title="Trend tests: share rejected", xlabel="c1 = 2 c2")
     outlier.set(title="Sender test: share rejected", xlabel="c", ylim=(0, 1.03))
     for ax in figure.axes:
         ax.legend(frameon=False, fontsize=8)
+    trend.set_ylim(0, 1.25)  # room for the legend above the curves
+    trend.set_yticks(np.linspace(0, 1, 6))
+    trend.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
     figure.savefig(DOCS / "figures" / "validation.png", dpi=100)
