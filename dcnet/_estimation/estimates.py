@@ -50,7 +50,7 @@ class Estimates:
         cov = cov * np.outer(for_cov, for_cov)
         return cls(
             raw / sample.scaling.scale,
-            params * per_unit,
+            np.where(reported, params / sample.scaling.scale, np.nan),
             cov,
             n_eff,
             fragile & reported,
