@@ -146,7 +146,7 @@ def test_a_stray_word_among_numbers_is_reported(written):
         ('a,b\n1,"2\n3,4\n', "unbalanced quotation mark"),
         ("a,a\n1,2\n", "repeats 'a'"),
         ("a;b\n1.234;x\n", "'1.234'.*decimal="),
-        (gzip.compress(b"a,b\n1,2\n")[:-9], "damaged archive"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "damaged archive"),
         (b"PAR1 nonsense", "damaged Parquet"),
         (
             b"\x01\x00\x00\x02\x03\x04\x05\x06\x07\x08\x09\x10\x11\x12\x13\x14\x15\x16",
