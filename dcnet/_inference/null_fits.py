@@ -42,32 +42,34 @@ def _fitted(solution: Solution) -> tuple[Array, Array]:
     return solution.point.system.rows, solution.point.system.columns
 
 
-def _with_common_effect(sample: Sample, side: int) -> Sample:
-    """The sample under a model in which the side's nodes share one effect.
+def _with_offsets(sample: Sample, sender: Array, receiver: Array) -> Sample:
+    """The sample with these offsets added back to its covariates, which are scaled afresh.
 
-    Covariates are stored less the offsets that node effects absorb. A side that loses its effects
-    gets its offsets back, or a node in a large group would look busier than the null allows.
+    Covariates are stored less the offsets that free node effects absorb. A null that restricts
+    those effects needs them back, or a node in a large group would look too busy.
     """
-    other, scaling = 1 - side, sample.scaling
-    other_is_free = other in sample.sides and not sample.undirected
-    offsets = [x - x.mean(axis=1, keepdims=True) for x in (scaling.sender, scaling.receiver)]
-    if other_is_free:
-        offsets[other][:] = 0
-    restored = Scaling(scaling.scale, *offsets)
-    design = restored.shifted(sample.design, 1)
+    scaling, events = sample.scaling, sample.events
+    added = Scaling(scaling.scale, sender, receiver)
+    design = added.shifted(sample.design, 1)
     size = np.abs(design.pieces.z).max(axis=1, initial=1.0, keepdims=True)
     design.pieces.z[:] /= size
+    left = (scaling.sender - sender) / size, (scaling.receiver - receiver) / size
     return replace(
         sample,
-        z=(sample.z + restored.offsets(sample.events.sender, sample.events.receiver)) / size,
+        z=(sample.z + added.offsets(events.sender, events.receiver)) / size,
         design=design,
-        scaling=Scaling(
-            scaling.scale * size.ravel(),
-            (scaling.sender - restored.sender) / size,
-            (scaling.receiver - restored.receiver) / size,
-        ),
-        effects=("sender", "receiver")[other] if other_is_free else "none",
+        scaling=Scaling(scaling.scale * size.ravel(), *left),
     )
+
+
+def _with_common_effect(sample: Sample, side: int) -> Sample:
+    """The sample under a model in which the side's nodes share one effect."""
+    other, scaling, effects = 1 - side, sample.scaling, "none"
+    offsets = [x - x.mean(axis=1, keepdims=True) for x in (scaling.sender, scaling.receiver)]
+    if other in sample.sides and not sample.undirected:
+        offsets[other][:] = 0
+        effects = ("sender", "receiver")[other]
+    return replace(_with_offsets(sample, *offsets), effects=effects)
 
 
 def expected_if_alike(
@@ -125,14 +127,8 @@ def expected_if_constant(
     static = np.exp(nodes.gamma @ design.pieces.z)
 
     # A change in gamma acts on the user's covariates: centred ones would move the node effects.
-    uncentred = scaling.shifted(design, 1)
-    size = np.abs(uncentred.pieces.z).max(axis=1, initial=1.0)
-    uncentred.pieces.z[:] /= size[:, None]
-    margins = [sample.local(cell).margins for cell in cells]
-    margins = [
-        replace(m, z=(m.z + scaling.sender @ m.rows + scaling.receiver @ m.columns) / size)
-        for m in margins
-    ]
+    uncentred = _with_offsets(sample, scaling.sender, scaling.receiver)
+    margins = [uncentred.local(cell).margins for cell in cells]
     changes = np.zeros((len(cells), sample.n_terms))
     shares, densities = None, _time_densities(sample, cells)
     for _ in range(_MAX_ROUNDS):
@@ -143,7 +139,7 @@ def expected_if_constant(
             within = static * densities[k] * cell.exposure(design.pieces)
             # A cell with no events still needs a scale for the solver's tolerance.
             target = Margins(whole.margins.rows, whole.margins.columns, margins[k].z)
-            problem = Problem(uncentred, within, target, "fixed", given=(nodes.u, nodes.v))
+            problem = Problem(uncentred.design, within, target, "fixed", given=(nodes.u, nodes.v))
             solution = solve(problem, Start(changes[k]), replace(spec.control, tol=1e-5))
             if not solution.converged:
                 return None

@@ -13,7 +13,7 @@ N = 100
 MEMORY = 0.1
 
 
-def _model(formula, events, nodes=None, **options):
+def model_of(formula, events, nodes=None, **options):
     return dcnet.DCCoxNetwork.from_formula(formula, events, nodes, window=(0, 1), **options)
 
 
@@ -38,7 +38,7 @@ def indicator(rng, curve, frailty=None):
         offset = np.triu(np.log(rng.gamma(1 / frailty, frailty, (N, N))), 1)
     exog = np.dstack([_same(nodes), offset + offset.T])
     events = dcnet.simulate(truth.alpha, truth.beta, lambda t: [curve(t), 1], exog, rng=rng)
-    return _model("~ same(g)", events, nodes), lambda t: [curve(t)], truth
+    return model_of("~ same(g)", events, nodes), lambda t: [curve(t)], truth
 
 
 def frailty(rng, curve):
@@ -54,7 +54,7 @@ def interaction(rng, curve):
         return curve(t) * np.array([1, -1, 0.5, 1])
 
     events = dcnet.simulate(truth.alpha, truth.beta, gamma, exog, rng=rng)
-    return _model("~ g_i:g_j", events, nodes), gamma, truth
+    return model_of("~ g_i:g_j", events, nodes), gamma, truth
 
 
 def _candidates(rng, truth, ceiling):
@@ -77,7 +77,7 @@ def switching(rng, curve):
         pd.DataFrame({"g": 1 - first, "start": switch}),
     ]
     return (
-        _model("~ same(g)", events, pd.concat(spells), spells=("start", "stop")),
+        model_of("~ same(g)", events, pd.concat(spells), spells=("start", "stop")),
         lambda t: [curve(t)],
         truth,
     )
@@ -93,7 +93,7 @@ def reciprocity(rng, curve):
         keep.append(needed < (0 if t - last.get((j, i), -np.inf) > MEMORY else 0.5 + curve(t)))
         if keep[-1]:
             last[i, j] = t
-    model = _model(f"~ I(reciprocity({MEMORY}) > 0)", events[keep], pd.DataFrame(index=range(N)))
+    model = model_of(f"~ I(reciprocity({MEMORY}) > 0)", events[keep], pd.DataFrame(index=range(N)))
     return model, lambda t: [0.5 + curve(t)], truth
 
 
@@ -101,7 +101,7 @@ def undirected(rng, curve):
     truth, nodes = main_design(N, rng), _groups(rng, 2)
     events = dcnet.simulate(truth.alpha, truth.alpha, curve, _same(nodes), rng=rng)
     events = events[events["sender"] < events["receiver"]]
-    return _model("~ same(g)", events, nodes, network="undirected"), lambda t: [curve(t)], truth
+    return model_of("~ same(g)", events, nodes, network="undirected"), lambda t: [curve(t)], truth
 
 
 def bipartite(rng, curve):
@@ -112,7 +112,7 @@ def bipartite(rng, curve):
     )
     events = dcnet.simulate(truth.alpha, lambda t: truth.beta(t)[::2], curve, same, rng=rng)
     return (
-        _model("~ same(g)", events, (senders, receivers), network="bipartite"),
+        model_of("~ same(g)", events, (senders, receivers), network="bipartite"),
         lambda t: [curve(t)],
         truth,
     )

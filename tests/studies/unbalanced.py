@@ -8,7 +8,7 @@ import pandas as pd
 
 import dcnet
 from tests.studies.defaults import N_BOOT
-from tests.studies.networks import MEMORY, N
+from tests.studies.networks import MEMORY, N, model_of
 from tests.studies.runner import percent
 
 NODES = pd.DataFrame(
@@ -28,39 +28,35 @@ def _events(rng, log_rates):
     return dcnet.simulate(np.full(senders, level), np.zeros(receivers), [1], log_rates, rng=rng)
 
 
-def _model(formula, events, nodes=NODES, **options):
-    return dcnet.DCCoxNetwork.from_formula(formula, events, nodes, window=(0, 1), **options)
-
-
 def groups(rng):
-    return _model("~ same(g)", _events(rng, 1.0 * SAME))
+    return model_of("~ same(g)", _events(rng, 1.0 * SAME), NODES)
 
 
 def interaction(rng):
     b, c = (NODES["c"] == level for level in "bc")
-    return _model("~ c_i:c_j", _events(rng, 1.0 * np.outer(b, b) + 1.5 * np.outer(c, c)))
+    return model_of("~ c_i:c_j", _events(rng, 1.0 * np.outer(b, b) + 1.5 * np.outer(c, c)), NODES)
 
 
 def distance(rng):
     x = NODES["x"].to_numpy()
-    return _model("~ absdiff(x)", _events(rng, -0.5 * abs(x[:, None] - x)))
+    return model_of("~ absdiff(x)", _events(rng, -0.5 * abs(x[:, None] - x)), NODES)
 
 
 def undirected(rng):
     events = _events(rng, 1.0 * SAME).query("sender < receiver")
-    return _model("~ same(g)", events, network="undirected")
+    return model_of("~ same(g)", events, NODES, network="undirected")
 
 
 def bipartite(rng):
     events = _events(rng, 1.0 * SAME[:, : N // 2])
-    return _model("~ same(g)", events, (NODES, NODES[: N // 2]), network="bipartite")
+    return model_of("~ same(g)", events, (NODES, NODES[: N // 2]), network="bipartite")
 
 
 def entry(rng):
     events, start = _events(rng, 1.0 * SAME), np.array([0, 0.25, 0.55])[np.arange(N) % 3]
     present = events["time"] >= np.maximum(start[events["sender"]], start[events["receiver"]])
     nodes = NODES.assign(start=start, stop=1.0)
-    return _model("~ same(g)", events[present], nodes, spells=("start", "stop"))
+    return model_of("~ same(g)", events[present], nodes, spells=("start", "stop"))
 
 
 def reciprocity(rng):
@@ -70,7 +66,7 @@ def reciprocity(rng):
         keep.append(t - last.get((j, i), -np.inf) <= MEMORY or rng.random() < 0.5)
         if keep[-1]:
             last[i, j] = t
-    return _model(f"~ same(g) + I(reciprocity({MEMORY}) > 0)", events[keep])
+    return model_of(f"~ same(g) + I(reciprocity({MEMORY}) > 0)", events[keep], NODES)
 
 
 NETWORKS = {
