@@ -20,7 +20,7 @@ from dcnet._presentation.escape import csv_text
 
 _COLUMNS = ("sender", "receiver", "time", "node", "counts")
 _MODEL_OPTIONS = ("network", "effects", "self_loops", "risk_set", "missing", "dyad_fill")
-_FIT_OPTIONS = ("times", "bandwidth", "kernel", "method", "cov_type", "n_jobs")
+_FIT_OPTIONS = ("times", "bandwidth", "kernel", "method", "cov_type", "small_sample", "n_jobs")
 _FILE_OPTIONS = ("encoding", "delimiter", "decimal")
 _OUTPUTS = ("csv", "report", "save")
 _TESTS = ("trend", "heterogeneity")
@@ -84,7 +84,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--times", type=_times, help="a count, or times separated by commas")
     add("--kernel", choices=list(SHAPES))
     add("--method", choices=["profile", "paper"])
-    add("--cov-type", choices=["dyad", "events"])
+    add("--cov-type", choices=["dyad", "node", "events"])
+    add(
+        "--small-sample",
+        action=argparse.BooleanOptionalAction,
+        help="correct errors for leverage and use t quantiles; on by default",
+    )
     add("--n-jobs", type=int, metavar="N")
     add("--tests", nargs="*", choices=_TESTS, help="the tests to print; both if none is named")
     add("--seed", type=int, default=0, help="for the tests' draws; default: 0")

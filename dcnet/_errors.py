@@ -52,6 +52,13 @@ def check_option(name: str, value: Any, choices: Sequence[str]) -> str:
     )
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return the value if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}={value!r} must be True or False.")
+    return bool(value)
+
+
 def check_count(name: str, value: Any) -> int:
     """Return the value if it is a positive whole number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcnet._data.ids import spelling
 from dcnet._description import Description
-from dcnet._errors import InputError, check_count, check_option, suggestion
+from dcnet._errors import InputError, check_count, check_flag, check_option, suggestion
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
 from dcnet._estimation.kernels import SHAPES
@@ -48,22 +48,24 @@ def check_spec(
     bias_correction: Any,
     maxiter: Any,
     tol: Any,
+    small_sample: Any,
 ) -> Spec:
     """A specification that still lacks its bandwidths."""
     check_option("kernel", kernel, tuple(SHAPES))
     check_option("method", method, ("profile", "paper"))
     if cov_type is None:
         cov_type = "events" if method == "paper" else "dyad"
-    check_option("cov_type", cov_type, ("dyad", "events"))
-    if not isinstance(bias_correction, bool | np.bool_):
-        raise InputError(f"bias_correction={bias_correction!r} must be True or False.")
+    check_option("cov_type", cov_type, ("dyad", "node", "events"))
+    bias_correction = check_flag("bias_correction", bias_correction)
+    # Poisson errors use no residuals, so they have nothing to correct.
+    small_sample = check_flag("small_sample", small_sample) and cov_type != "events"
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol={tol!r} must be a small positive number, such as 1e-7.")
     network = description.options.network
     undefined = {
         f"{network} networks": network != "directed",
         "history terms, as its covariates are external": has_history,
-        'cov_type="dyad"': cov_type == "dyad",
+        f'cov_type="{cov_type}"': cov_type != "events",
     }
     for feature, present in undefined.items():
         if method == "paper" and present:
@@ -71,7 +73,7 @@ def check_spec(
                 f'method="paper" has no definition for {feature}. Use method="profile".'
             )
     control = Control(check_count("maxiter", maxiter), max(float(tol), 1e-12))
-    return Spec(np.inf, np.inf, kernel, method, cov_type, bool(bias_correction), control)
+    return Spec(np.inf, np.inf, kernel, method, cov_type, bias_correction, small_sample, control)
 
 
 def with_bandwidths(

@@ -284,6 +284,7 @@ class DCCoxNetwork(Model):
         tol: float = Control.tol,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        small_sample: bool = True,
         **unknown: Any,
     ) -> DCCoxNetworkResults:
         """Estimate the model at a set of times.
@@ -300,9 +301,10 @@ class DCCoxNetwork(Model):
             The bandwidth is the Gaussian's standard deviation, and the others' half-width.
         method : {"profile", "paper"}
             "paper" is the published procedure, which needs centred covariates.
-        cov_type : {"dyad", "events"}, optional
+        cov_type : {"dyad", "node", "events"}, optional
             "dyad", the default under "profile", allows any dependence among the events of two
-            nodes. "events" assumes Poisson noise.
+            nodes. "node" also allows it between pairs that share a node, as when one message goes
+            to several people. "events" assumes Poisson noise.
         bias_correction : bool
             Whether `params` are corrected.
         maxiter : int
@@ -313,6 +315,9 @@ class DCCoxNetwork(Model):
             The number of joblib workers, here and in the results' methods; -1 is one a core.
         progress : bool, optional
             By default a bar appears on a terminal or in a notebook after two seconds.
+        small_sample : bool
+            Whether "dyad" and "node" errors correct the residuals for leverage, and intervals use
+            t quantiles. Without that they are too narrow where a few dyads carry a term.
 
         Returns
         -------
@@ -329,7 +334,15 @@ class DCCoxNetwork(Model):
         description, has_history = self._description, self._feedback is not None
         workers = self._workers(n_jobs, progress, "fit()")
         spec = check_spec(
-            description, has_history, kernel, method, cov_type, bias_correction, maxiter, tol
+            description,
+            has_history,
+            kernel,
+            method,
+            cov_type,
+            bias_correction,
+            maxiter,
+            tol,
+            small_sample,
         )
         grid = resolve_times(_DEFAULT_TIMES if times is None else times, description)
         spec, rule = with_bandwidths(spec, bandwidth, description, workers)

@@ -92,7 +92,9 @@ class Explicit:
         if network == "undirected" and effects == "both":
             self.dummies = senders + receivers
         low, high = (i, j) if network == "bipartite" else (np.minimum(i, j), np.maximum(i, j))
-        self.dyad = pd.factorize(low * self.n + high)[0]
+        self.dyad, keys = pd.factorize(low * self.n + high)
+        self.effects, self.network = effects, network
+        self.dyad_ends = keys // self.n, keys % self.n + self.n * (network == "bipartite")
 
     @classmethod
     def fixed(cls, pairs, z, events, window=(0, 1), **options):
@@ -157,6 +159,30 @@ class Explicit:
 
         parts = influence(of_events, fit.k, corrected), influence(zt, fit.mu, corrected_mu)
         return params, self.by_unit(*parts, cov_type)
+
+    def inflation(self, fit, with_terms=True):
+        """Each dyad's correction for leverage, as docs/method.md states it."""
+        i, j, both_ways = self.rows["i"], self.rows["j"], self.network == "undirected"
+        pairs = pd.DataFrame({"i": i, "j": j, "dyad": self.dyad, "mu": fit.mu})
+        if both_ways:
+            pairs = pd.concat([pairs, pairs.assign(i=j, j=i)]).eval("mu = mu / 2")
+        pairs = pairs.groupby(["i", "j", "dyad"], as_index=False).sum()
+        mass, left = np.maximum(np.bincount(self.dyad, fit.mu), 1e-300), 1
+        groups = {"both": "ij", "sender": "i", "receiver": "j", "none": [np.zeros(len(pairs))]}
+        for group in groups[self.effects]:
+            share = pairs["mu"] / pairs.groupby(group)["mu"].transform("sum")
+            left = left * (1 - np.bincount(pairs["dyad"], pairs["mu"] * share.fillna(0)) / mass)
+        if with_terms:
+            zt = self.residualised(fit.mu)[0]
+            sums = pd.DataFrame(zt * fit.mu[:, None]).groupby(self.dyad).sum().to_numpy()
+            left *= 1 - (sums @ np.linalg.inv(zt.T * fit.mu @ zt) * sums).sum(axis=1) / mass
+        return np.maximum(left, 0.05) ** -0.5
+
+    def node_variances(self, influences):
+        """Sum the products of all dyads that share a node; never less than by dyads alone."""
+        ends = self.dyad_ends
+        touch = np.logical_or.reduce([a[:, None] == b for a in ends for b in ends])
+        return np.maximum(np.diag(influences.T @ touch @ influences), (influences**2).sum(axis=0))
 
     def node_effects(self, t, h_nodes, h_coef, cov_type):
         """The node effects at the corrected gamma, and their sandwich covariance."""

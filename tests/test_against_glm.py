@@ -39,7 +39,7 @@ def both(formula=FIRST, effects="both"):
 @pytest.mark.parametrize("formula", COVARIATES)
 def test_estimates_predictions_and_pooled(formula, effects):
     model, explicit = both(formula, effects)
-    res = model.fit([0.05, 0.6], 0.17, bias_correction=False)
+    res = model.fit([0.05, 0.6], 0.17, bias_correction=False, small_sample=False)
     for t in res.times:
         fit = explicit.solve(t, 0.17)
         np.testing.assert_allclose(res.params_raw.loc[t], fit.gamma, atol=1e-7)
@@ -54,7 +54,7 @@ def test_estimates_predictions_and_pooled(formula, effects):
 @pytest.mark.parametrize("kernel", DENSITIES)
 def test_correction_and_covariance(kernel, cov_type):
     model, explicit = both()
-    res = model.fit([0, 0.45, 0.95], 0.3, kernel, cov_type=cov_type)
+    res = model.fit([0, 0.45, 0.95], 0.3, kernel, cov_type=cov_type, small_sample=False)
     for t in res.times:
         params, influences = explicit.coefficients(t, 0.3, kernel, cov_type)
         np.testing.assert_allclose(res.params.loc[t], params, atol=1e-6)
@@ -63,7 +63,7 @@ def test_correction_and_covariance(kernel, cov_type):
 
 def test_static_model_is_the_plain_glm():
     model, explicit = both("~ w + same(group)")
-    res = model.fit(3, np.inf)
+    res = model.fit(3, np.inf, small_sample=False)
     params, influences = explicit.coefficients(0.5, np.inf)
     np.testing.assert_allclose(res.params, [params] * 3, atol=1e-8)
     np.testing.assert_allclose(res.pooled().cov_params(), influences.T @ influences, rtol=1e-6)
@@ -92,7 +92,7 @@ def test_kept_self_loops():
     explicit = Explicit.fixed(pairs, np.transpose([table.group_i == table.group_j]), events)
     res = DCCoxNetwork.from_formula(
         "~ same(group)", events, NODES, window=(0, 1), self_loops="keep"
-    ).fit([0.3], 0.2)
+    ).fit([0.3], 0.2, small_sample=False)
     params, influences = explicit.coefficients(0.3, 0.2)
     np.testing.assert_allclose(res.params.loc[0.3], params, atol=1e-7)
     np.testing.assert_allclose(res.cov_params(), influences.T @ influences, rtol=1e-6)
@@ -123,7 +123,7 @@ def normalised(effects, n, side, normalize):
 @pytest.mark.parametrize("normalize", ["rate", "reference", "center"])
 def test_node_effects(normalize, cov_type):
     model, explicit = both()
-    res = model.fit([0.4], (0.25, 0.15), cov_type=cov_type)
+    res = model.fit([0.4], (0.25, 0.15), cov_type=cov_type, small_sample=False)
     effects, cov = explicit.node_effects(0.4, 0.25, 0.15, cov_type)
     for side, name in enumerate(["sender", "receiver"]):
         found = res.node_effects(
@@ -142,7 +142,7 @@ def test_node_effects(normalize, cov_type):
 @pytest.mark.parametrize("effects", ["sender", "receiver"])
 def test_node_effects_of_one_side(effects):
     model, explicit = both(effects=effects)
-    res = model.fit([0.4], 0.2)
+    res = model.fit([0.4], 0.2, small_sample=False)
     values, cov = explicit.node_effects(0.4, 0.2, 0.2, "dyad")
     estimate, gradient = normalised(values, N, 0, "rate")
     found = res.node_effects(effects)
@@ -185,7 +185,7 @@ def test_node_errors_on_bikeshare(real_data, cov_type):
     effects, cov = explicit.node_effects(0.6, 0.1, 0.1, cov_type)
     estimate, gradient = normalised(effects, len(nodes), 0, "rate")
     model = DCCoxNetwork.from_formula("~ same(city)", events, nodes, window=(0.4, 0.8))
-    found = model.fit([0.6], 0.1, cov_type=cov_type).node_effects()
+    found = model.fit([0.6], 0.1, cov_type=cov_type, small_sample=False).node_effects()
     np.testing.assert_allclose(found["estimate"], estimate, atol=1e-5)
     np.testing.assert_allclose(
         found["std_err"], np.sqrt(np.diag(gradient @ cov @ gradient.T)), rtol=0.01

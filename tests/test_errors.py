@@ -169,7 +169,7 @@ def test_array_errors(arguments, message):
         ({"times": [0.5]}, "holds numbers"),
         ({"times": 0}, "at least 1"),
         ({"kernel": "gauss"}, "Did you mean 'gaussian'"),
-        ({"cov_type": "HC0"}, "'dyad', 'events'"),
+        ({"cov_type": "HC0"}, "'dyad', 'node', 'events'"),
         ({"method": "paper", "cov_type": "dyad"}, "no definition"),
         ({"bandwith": "30D"}, "Did you mean 'bandwidth'"),
         ({"n_jobs": 0}, "number of workers"),

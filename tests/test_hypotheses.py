@@ -27,26 +27,16 @@ def test_the_pareto_front_finds_the_largest_gap(seed, n):
     values, variances = rng.normal(size=(n, 5)).round(1), rng.lognormal(size=n).round(1) + 0.1
     gaps = np.abs(values[:, None] - values) / np.sqrt(variances[:, None] + variances)[..., None]
     np.testing.assert_allclose(largest_gaps(values, variances), gaps.max(axis=(0, 1)))
-    np.testing.assert_allclose(gaps_by_node(values[:, 0], variances), gaps[..., 0].max(axis=1))
+    np.testing.assert_allclose(abs(gaps_by_node(values[:, 0], variances)), gaps[..., 0].max(axis=1))
 
 
 @pytest.mark.parametrize("cov_type", ["dyad", "events"])
-def test_trend_and_band_use_the_covariance_across_times(cov_type):
-    params, influences = zip(
-        *(EXPLICIT.coefficients(t, 0.15, cov_type=cov_type) for t in TIMES), strict=True
-    )
-    params, influences = np.ravel(params), np.hstack(influences)
-    contrasts = np.array([[1, -1, 0], [1, 0, -1], [0, 1, -1]]).T
-    spread = np.linalg.norm(influences @ contrasts, axis=0)
+def test_the_band_uses_the_covariance_across_times(cov_type):
+    influences = np.hstack([EXPLICIT.coefficients(t, 0.15, cov_type=cov_type)[1] for t in TIMES])
     draws = np.random.default_rng(1).multivariate_normal(
         np.zeros(3), influences.T @ influences, 100_000
     )
-    res = MODEL.fit(TIMES, 0.15, cov_type=cov_type)
-    test = res.test_trend("coef", TIMES, n_boot=20_000, rng=0)
-    assert test.statistic == pytest.approx(np.max(abs(params @ contrasts) / spread))
-    assert test.critical_value(0.05) == pytest.approx(
-        np.quantile((abs(draws @ contrasts) / spread).max(axis=1), 0.95), abs=0.05
-    )
+    res = MODEL.fit(TIMES, 0.15, cov_type=cov_type, small_sample=False)
     half = (res.conf_int(simultaneous=True).iloc[:, 1] - res.params.iloc[:, 0]) / res.bse.iloc[:, 0]
     np.testing.assert_allclose(
         half,
@@ -108,7 +98,9 @@ def test_the_papers_four_statistics():
         ("undirected", "both", "sender", "none"),
     ],
 )
-def test_heterogeneity_compares_counts_with_the_glm_of_its_null(network, effects, side, null):
+def test_poisson_heterogeneity_compares_counts_with_the_glm_of_its_null(
+    network, effects, side, null
+):
     # These covariates' means differ by node, so the null depends on keeping them as coded.
     nodes, undirected = NODES.assign(group=NODES["node"] < 3), network == "undirected"
     pairs = all_pairs(12, undirected=undirected)
@@ -123,7 +115,11 @@ def test_heterogeneity_compares_counts_with_the_glm_of_its_null(network, effects
     model = DCCoxNetwork.from_formula(
         "~ same(group) + absdiff(x)", EVENTS, nodes, window=(0, 1), effects=effects, network=network
     )
-    details = model.fit(bandwidth=np.inf).test_heterogeneity(side, n_boot=19, rng=0).details
+    details = (
+        model.fit(bandwidth=np.inf, cov_type="events")
+        .test_heterogeneity(side, n_boot=19, rng=0)
+        .details
+    )
     np.testing.assert_allclose(
         details.sort_values("name")["statistic"],
         np.sqrt(deviance / (1 - expected / expected.sum())),
@@ -143,7 +139,7 @@ def test_the_result_is_coherent_and_reproducible():
     for alpha in (0.001, 0.01, 0.05, 0.5):
         assert (first.statistic > first.critical_value(alpha)) == (first.pvalue <= alpha)
     assert "constant over time" in first.null_hypothesis
-    assert "Poisson" in str(first)
+    assert "any dependence within a pair" in str(first)
     assert ("not rejected" in str(first)) == (first.pvalue > 0.05)
 
 
@@ -160,6 +156,8 @@ def test_the_details_name_the_cause_and_its_time(method):
     strongest = trend.details.groupby("part").first()
     assert strongest["name"].to_dict() == {"coef": "x2", "nodes": 7}
     assert strongest.loc["coef", "time"] < 0.35 and strongest.loc["coef", "other_time"] > 0.65
+    assert strongest["direction"].tolist() == ["rises", "rises"] and "rises" in str(trend)
+    assert heterogeneity.details.set_index("name").loc[7, "direction"] == "above"
     assert 7 in heterogeneity.details["name"][:2].tolist()
     assert max(trend.pvalue, heterogeneity.pvalue) < 0.05
     assert res.test_trend("coef", terms="x1", rng=0).details["name"].tolist() == ["x1"]

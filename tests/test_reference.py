@@ -39,7 +39,7 @@ def test_reference_network(options, columns):
     model = DCCoxNetwork.from_formula(
         "~ same(group) + x", events, nodes, dyads=dyads, window=(0, 1)
     )
-    res = model.fit(expected["time"].unique(), **options)
+    res = model.fit(expected["time"].unique(), small_sample=False, **options)
     for member, column in columns.items():
         wanted = expected.pivot(index="time", columns="term", values=column)
         pd.testing.assert_frame_equal(
@@ -49,7 +49,9 @@ def test_reference_network(options, columns):
 
 @allow_thin
 def test_football_values(real_data):
-    res = DCCoxNetwork.from_formula("~ same(continent)", *real_data("football")).fit(3, "730D")
+    res = DCCoxNetwork.from_formula("~ same(continent)", *real_data("football")).fit(
+        3, "730D", small_sample=False
+    )
     point = res.at("2010-01-01")
     found = [point.params_raw.iloc[0], point.params.iloc[0], point.bse.iloc[0]]
     np.testing.assert_allclose(found, [2.23227, 2.19360, 0.07424], rtol=0, atol=1e-5)

@@ -33,11 +33,11 @@ def test_tables(res):
     assert res.params.shape == res.n_eff.shape == (50, 2)
     assert res.bandwidth._asdict() == {"nodes": pd.Timedelta("200D"), "coef": pd.Timedelta("150D")}
     pd.testing.assert_frame_equal(res.params, res.params_raw - res.bias)
-    np.testing.assert_allclose(res.pvalues, 2 * stats.norm.sf(abs(res.params / res.bse)))
+    np.testing.assert_allclose(res.pvalues, 2 * stats.t.sf(abs(res.params / res.bse), res.df))
     limits = res.conf_int(0.1)
     assert list(limits) == [(term, end) for term in TERMS for end in ("lower", "upper")]
     np.testing.assert_allclose(
-        limits[TERMS[1], "upper"], (res.params + stats.norm.ppf(0.95) * res.bse)[TERMS[1]]
+        limits[TERMS[1], "upper"], (res.params + stats.t.ppf(0.95, res.df) * res.bse)[TERMS[1]]
     )
     t = res.times[7]
     np.testing.assert_allclose(np.diag(res.cov_params().loc[t]), res.bse.loc[t] ** 2)
@@ -67,6 +67,8 @@ def test_at_solves_exactly(res):
     )
     wald = point.params @ np.linalg.solve(point.cov_params(), point.params)
     assert point.wald_test(np.eye(2)).statistic == pytest.approx(wald)
+    assert point.wald_test(np.eye(2)).pvalue == pytest.approx(point.f_test(np.eye(2)).pvalue)
+    np.testing.assert_allclose(point.t_test(np.eye(2)).pvalue, point.pvalues)
     assert point.f_test(np.eye(2)[1:]).pvalue == pytest.approx(point.pvalues.iloc[1], rel=1e-4)
     assert "Coefficients at 2002-02-02" in str(point.summary())
 

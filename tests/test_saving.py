@@ -27,10 +27,12 @@ EVENTS = EVENTS.assign(
 )
 
 
-def rich_fit():
+def rich_fit(**options):
     """A fit that fills every part of the format."""
     formula = '~ group_i:group_j + np.log1p(reciprocity("30D"))'
-    return DCCoxNetwork.from_formula(formula, EVENTS, NODES, spells=("opens", None)).fit(3, "400D")
+    return DCCoxNetwork.from_formula(formula, EVENTS, NODES, spells=("opens", None)).fit(
+        3, "400D", **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -56,8 +58,14 @@ def assert_same_with_data(found, wanted):
     assert_same_tables(found, wanted)
     pd.testing.assert_series_equal(found.predict(EVENTS[:5]), wanted.predict(EVENTS[:5]))
     np.testing.assert_allclose(
-        *(r.test_trend(n_boot=19, rng=0).parts["statistic"] for r in (found, wanted)), rtol=1e-5
+        *(r.test_trend("nodes", n_boot=19, rng=0).statistic for r in (found, wanted)), rtol=1e-5
     )
+    # Format 1 lacks the cells of the reference level.
+    cells, all_cells = (
+        r.test_trend("coef", n_boot=19).details.set_index("name")["statistic"]
+        for r in (found, wanted)
+    )
+    np.testing.assert_allclose(cells, all_cells[cells.index], rtol=1e-5)
     assert len(found.simulate(0)) == len(wanted.simulate(0))
 
 
@@ -73,8 +81,8 @@ def test_round_trips(res, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["results", "results_without_data", "point"])
-def test_files_of_format_1_still_open(res, name):
-    loaded = dcnet.load(SAVED / "format_1" / f"{name}.pkl")
+def test_files_of_format_1_still_open(name):
+    loaded, res = dcnet.load(SAVED / "format_1" / f"{name}.pkl"), rich_fit(small_sample=False)
     if name == "point":
         pd.testing.assert_frame_equal(loaded.conf_int(), res.pooled().conf_int())
     else:

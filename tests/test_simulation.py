@@ -129,8 +129,24 @@ def test_gof_counts_and_dispersion():
         halfway["observed"], np.bincount(events.query("time < 0.5")["receiver"])
     )
     np.testing.assert_allclose(halfway["fitted"], np.bincount(j, fitted) / 2)
-    assert gof.dispersion == pytest.approx(((counts - fitted) ** 2 / fitted).sum() / (132 - 24))
-    assert "Pearson dispersion" in str(gof)
+    left = (1 - fitted / np.bincount(i, counts)[i]) * (1 - fitted / np.bincount(j, counts)[j])
+    freedom = counts @ left - counts @ (1 - left) / 24
+    assert gof.dispersion == pytest.approx(counts @ (counts - fitted) / freedom)
+    assert not gof.overdispersed and "No overdispersion" in str(gof)
+
+
+@allow_thin
+@pytest.mark.parametrize("burst", [1, 4])
+def test_silent_nodes_and_sparsity_do_not_dilute_the_dispersion(burst):
+    rng = np.random.default_rng(0)
+    events = dcnet.simulate(*rng.normal(-3, 1.5, (2, 500)), rng=rng)
+    counts = np.full(len(events), burst)
+    active, padded = (
+        DCCoxNetwork(events, n_nodes=n, counts=counts).fit(1, np.inf).gof() for n in (500, 1500)
+    )
+    assert padded.dispersion == pytest.approx(active.dispersion)
+    assert active.dispersion == pytest.approx(burst, rel=0.15)
+    assert active.overdispersed == ('Keep cov_type="dyad"' in active.verdict) == (burst > 1)
 
 
 def test_gof_measures_frailty():

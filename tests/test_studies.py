@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.report import markdown
-from tests.studies import defaults, departures, hypotheses, placebo, published, unbalanced
+from tests.studies import defaults, departures, dependent, hypotheses, published, real, unbalanced
 from tests.studies.networks import DESIGNS
 from tests.studies.runner import Runner, integrated
 
@@ -67,7 +67,39 @@ def test_an_indicator_biases_the_paper_method():
     assert "| exact | with S |" in markdown(departures.approximate_inverse(None))
 
 
-def test_dyad_errors_survive_a_placebo_on_enron(real_data):
+@pytest.mark.parametrize(
+    ("name", "formula", "construction"),
+    [
+        ("football", "~ x_i:x_j", "shuffled"),
+        ("hospital", "~ x_i:x_j", "rotated"),
+        ("enron", "~ same(x)", "rotated"),
+        ("enron", "~ 1", "dealt"),
+        ("hospital", "~ same(x)", "dealt"),
+    ],
+)
+def test_true_nulls_on_real_networks_are_seldom_rejected(real_data, name, formula, construction):
+    real_data(name)
+    for test, pvalues in run(real.size_fit, name, formula, construction, runs=10).items():
+        assert (pvalues <= 0.05).sum() <= 3, test
+        assert np.median(pvalues) > 0.15, test
+
+
+def test_a_planted_trend_is_found(real_data):
+    real_data("hospital")
+    assert run(real.power_fit, "hospital", runs=6)["rejected"].sum() >= 5
+
+
+def test_the_correction_restores_coverage_on_enron(real_data):
     real_data("enron")
-    found = run(placebo.placebo_fit, "enron", runs=10)
-    assert found["curve"].mean() < 0.35 < found["events"].mean()
+    found = run(real.planted_fit, "enron", 8, runs=12)
+    corrected = np.nanmean(found["intervals"])
+    assert corrected > max(0.88, np.nanmean(found["intervals, `small_sample=False`"]))
+    assert (found["NaN"] == found["NaN, `small_sample=False`"]).all()
+
+
+@pytest.mark.parametrize("network", dependent.NETWORKS)
+def test_node_errors_cover_where_dyad_errors_do_not(network):
+    found = run(dependent.dependent_fit, network, runs=10)
+    assert found["node", "intervals"].mean() > max(0.8, found["dyad", "intervals"].mean())
+    assert found["dyad", "summary advises node"].mean() > 0.5
+    assert not found["node", "summary advises node"].any()

@@ -49,7 +49,7 @@ def test_a_node_that_only_sends():
     events = EVENTS[EVENTS["receiver"] != 5]
     explicit = Explicit.fixed(PAIRS, np.transpose([TABLE.group_i == TABLE.group_j]), events)
     res, (params, influences) = (
-        model("~ same(group)", events).fit([0.5], 0.2),
+        model("~ same(group)", events).fit([0.5], 0.2, small_sample=False),
         explicit.coefficients(0.5, 0.2),
     )
     np.testing.assert_allclose(res.params.loc[0.5], params, atol=1e-7)
@@ -111,7 +111,7 @@ def test_a_stretch_with_no_events(kernel):
 @allow_thin
 def test_groups_that_never_meet():
     events, within = EVENTS[SENDER == RECEIVER], (TABLE.group_i == TABLE.group_j).to_numpy()
-    res = model("~ same(group) + absdiff(x)", events).fit([0.5], 0.2)
+    res = model("~ same(group) + absdiff(x)", events).fit([0.5], 0.2, small_sample=False)
     explicit = Explicit.fixed(
         [ends[within] for ends in PAIRS], np.transpose([abs(TABLE.x_i - TABLE.x_j)[within]]), events
     )

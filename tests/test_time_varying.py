@@ -23,7 +23,11 @@ SPELLS = ("start", "stop")
 
 def check(model, explicit, h, times, pooling_times):
     """The estimates, covariances, predictions and pooled fit equal the explicit ones."""
-    res, raw = model.fit(times, h), model.fit(times, h, bias_correction=False)
+    res = model.fit(times, h, small_sample=False)
+    raw, corrected = (
+        model.fit(times, h, bias_correction=False),
+        model.fit(times, h, cov_type="node"),
+    )
     for t in times:
         fit = explicit.solve(t, h)
         params, influences = explicit.coefficients(t, h)
@@ -32,13 +36,15 @@ def check(model, explicit, h, times, pooling_times):
         np.testing.assert_allclose(
             res.cov_params().loc[t], influences.T @ influences, rtol=1e-5, atol=1e-9
         )
+        wanted = explicit.node_variances(influences * explicit.inflation(fit)[:, None])
+        np.testing.assert_allclose(corrected.bse.loc[t] ** 2, wanted, rtol=1e-5)
         now = ((explicit.rows["start"] < t) & (t < explicit.rows["stop"])).to_numpy()
         pairs = explicit.rows[now].rename(columns={"i": "sender", "j": "receiver"}).assign(time=t)
         np.testing.assert_allclose(raw.predict(pairs), fit.rates[now], rtol=1e-6)
     params, cov = explicit.pooled(pooling_times, h)
     np.testing.assert_allclose(res.pooled().params, params, atol=1e-6)
     np.testing.assert_allclose(res.pooled().cov_params(), cov, rtol=1e-5, atol=1e-9)
-    return res
+    return model.fit(times, h)
 
 
 def check_unit_window(model, explicit):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dcnet._data.network import Network
 from dcnet._design.coding import Column, code_columns, pool_orders
+from dcnet._design.crosses import Cross, find_crosses
 from dcnet._design.factors import Evaluated, Rows, evaluate
 from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Formula
@@ -33,6 +34,7 @@ class Terms:
     collinear: tuple[str, ...] = ()
     references: dict[str, str] = field(default_factory=dict)
     cells: dict[str, tuple[str, str, str]] = field(default_factory=dict)
+    crosses: tuple[Cross, ...] = ()
 
     def losses(self) -> str:
         """Say which columns were dropped, and why."""
@@ -91,11 +93,15 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
     levels = tuple(factor.levels for factor in factors)
     z, event_z = _fill(network, layout, columns, factors)
-    del factors
+    factors = [
+        one if one.levels else Evaluated(np.empty(0)) for one in factors
+    ]  # the numbers can be large
     built = _finish(network, layout, z, event_z, [column.name for column in columns])
     columns = [column for column in columns if column.name in built.terms.names]
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
-    built = replace(built, terms=replace(built.terms, references=references, cells=cells))
+    crosses = find_crosses(formula, factors, columns, layout.weights, options)
+    terms = replace(built.terms, references=references, cells=cells, crosses=crosses)
+    built = replace(built, terms=terms)
     if not history:
         return built
     population = rows(range(len(formula.variables)))

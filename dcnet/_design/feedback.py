@@ -54,6 +54,16 @@ class Feedback:
         setting = first[settings][codes[: np.count_nonzero(rows.weights)]]
         return cls(formula, widths, population, setting, names, tuple(columns), earlier)
 
+    @property
+    def history_terms(self) -> Array:
+        """Mark the columns that feed on events."""
+        feeds = [
+            bool(self.widths.keys() & set(factor.variables)) for factor in self.formula.factors
+        ]
+        return np.array(
+            [any(feeds[k] for parts in c.products for k, _ in parts) for c in self.columns], bool
+        )
+
     @cached_property
     def _lessons(self) -> dict[int, tuple[Rows, Evaluated]]:
         """For each factor that may learn from its rows: those rows, and its values there."""

@@ -63,6 +63,13 @@ class NodeSystem:
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
 
+    def per_fitted_total(self) -> tuple[Array, Array]:
+        """One over each row's and each column's total, where an effect reproduces it, or else 0."""
+        per_row = self.per_row * (self.effects in ("both", "sender"))
+        if self.effects == "none":
+            per_row += 1 / self.rows.sum()
+        return per_row, self.per_column * (self.effects in ("both", "receiver"))
+
     def borrow_preconditioner(self, nearby: NodeSystem) -> None:
         """Reuse the preconditioner of a system with almost the same weights."""
         if "_coarse_correction" in vars(nearby):

@@ -133,7 +133,7 @@ def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Arra
         ):
             start, found = solution.start(), describe(sample, local, solution, True)
             of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
-            variance = np.diag(found.covariance(sample, "dyad", of_bias))
+            variance = np.diag(found.covariance(sample, "dyad", influence=of_bias).matrix)
             ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]
             n_eff = found.n_eff
         yield np.array([ratios, n_eff])

@@ -9,6 +9,7 @@ import numpy as np
 from dcnet._design.algebra import Rates, blocks, inner_products
 from dcnet._design.pairs import Groups, gather
 from dcnet._design.projection import reciprocal
+from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Kernel
 from dcnet._estimation.sample import Local, Sample
@@ -59,18 +60,24 @@ class Coefficients:
         return self.solution.gamma + correction
 
     def covariance(
-        self, sample: Sample, cov_type: str, influence: Influence | None = None
-    ) -> Array:
+        self,
+        sample: Sample,
+        cov_type: str,
+        small_sample: bool = False,
+        influence: Influence | None = None,
+    ) -> Covariance:
         """The covariance of the estimates, or of what has the given influence."""
-        rates = self.solution.point.rates
-        return sandwich(sample, self.local, self.zt, influence or self.influence, rates, cov_type)
+        influence, rates = influence or self.influence, self.solution.point.rates
+        return sandwich(sample, self.local, self.zt, influence, rates, cov_type, small_sample)
 
 
-def influence_at(solution: Solution, local: Local, plain: Array) -> Influence:
-    """The influence ``k * plain @ Zt`` of the local events at a solution."""
+def influence_at(solution: Solution, local: Local, inverse: Array) -> Influence:
+    """The influence ``k * inverse @ Zt`` of the local events at a solution."""
     point, projection = solution.point, solution.projection
+    rates = point.gamma, point.u, point.v
+    per_total = point.system.per_fitted_total()
     return Influence(
-        local.weighting, point.gamma, point.u, point.v, projection.a, projection.b, plain
+        local.weighting, *rates, projection.a, projection.b, *per_total, inverse, inverse
     )
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
-from dcnet._estimation.spec import MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
 from dcnet._typing import Array
 
 # Per event, a variance below this is the rounding error of a perfect fit.
@@ -21,12 +22,13 @@ class Estimates:
     """Arrays by term, for one fit or, with a leading axis, for many times.
 
     Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `nodes` counts
-    the thin node effects and those at risk.
+    the thin node effects and those at risk. `df` is infinite where quantiles are normal.
     """
 
     raw: Array
     params: Array
     cov: Array
+    df: Array
     n_eff: Array
     fragile: Array
     converged: Array
@@ -38,7 +40,7 @@ class Estimates:
         sample: Sample,
         raw: Array,
         params: Array,
-        cov: Array,
+        covariance: Covariance,
         n_eff: Array,
         fragile: Array,
         nodes: Array,
@@ -46,12 +48,12 @@ class Estimates:
         """Convert from standardised units; `raw` is NaN already where it must be."""
         reported = n_eff >= MIN_TERM_EVENTS
         per_unit = np.where(reported, 1 / sample.scaling.scale, np.nan)
-        for_cov = np.where(np.diag(cov) * n_eff > _NO_VARIANCE, per_unit, np.nan)
-        cov = cov * np.outer(for_cov, for_cov)
+        for_cov = np.where(np.diag(covariance.matrix) * n_eff > _NO_VARIANCE, per_unit, np.nan)
         return cls(
             raw / sample.scaling.scale,
             np.where(reported, params / sample.scaling.scale, np.nan),
-            cov,
+            covariance.matrix * np.outer(for_cov, for_cov),
+            np.where(np.isnan(for_cov), np.nan, covariance.df),
             n_eff,
             fragile & reported,
             np.array(True),
@@ -63,7 +65,9 @@ class Estimates:
         """No estimates: there are no events, or the solver failed."""
         empty, cov = np.full(n_terms, np.nan), np.full((n_terms, n_terms), np.nan)
         n_eff = np.zeros(n_terms) if converged else empty
-        return cls(empty, empty, cov, n_eff, np.zeros(n_terms, bool), np.array(converged), nodes)
+        return cls(
+            empty, empty, cov, empty, n_eff, np.zeros(n_terms, bool), np.array(converged), nodes
+        )
 
     @classmethod
     def stack(cls, parts: list[Estimates]) -> Estimates:
@@ -80,6 +84,10 @@ class Estimates:
     @property
     def thin(self) -> Array:
         return self.n_eff < MIN_TERM_EVENTS
+
+    @property
+    def few_dyads(self) -> Array:
+        return self.df < FEW_DYADS
 
 
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
@@ -101,8 +109,10 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             yield Estimates.lacking(sample.n_terms, converged, nodes)
             continue
         if cov is None or not spec.is_static:
-            cov = found.covariance(sample, spec.cov_type) if sample.n_terms else np.zeros((0, 0))
-        fragile = found.fragile & (spec.cov_type == "dyad")
+            cov = Covariance.of(np.zeros((0, 0)))
+            if sample.n_terms:
+                cov = found.covariance(sample, spec.cov_type, spec.small_sample)
+        fragile = found.fragile & (spec.cov_type != "events")
         estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile, nodes)
         del found
         yield estimates

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dcnet._data.network import EventLog
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import Pieces, gather
+from dcnet._design.projection import reciprocal
 from dcnet._estimation.kernels import Kernel, Weighting
+from dcnet._estimation.leverage import Leverage
 from dcnet._typing import Array
 
 
@@ -29,18 +33,31 @@ class Field:
 
     def at(self, senders: Array, receivers: Array, slots: Array | None) -> Array:
         """The values of pairs, terms by pairs. Without slots, pair k reads slot k."""
+        return self.with_mass(senders, receivers, slots)[0]
+
+    def with_mass(
+        self, senders: Array, receivers: Array, slots: Array | None
+    ) -> tuple[Array, Array]:
+        """The same, and each pair's mu."""
+        mass = self.mass if slots is None else gather(self.mass, slots)
         values = gather(self.a, senders)
         values += gather(self.b, receivers)
-        values *= self.mass if slots is None else gather(self.mass, slots)
+        values *= mass
         np.subtract(self.first if slots is None else gather(self.first, slots), values, out=values)
-        values *= self.effects(senders, receivers)
-        return values
-
-    def effects(self, senders: Array, receivers: Array) -> Array:
-        """``u[i] * v[j]`` of pairs."""
         effects = gather(self.u, senders)
         effects *= gather(self.v, receivers)
-        return effects
+        values *= effects
+        effects *= mass
+        return values, effects
+
+
+class Direction(NamedTuple):
+    """One direction of some dyads, with the `Influence.mean_parts` that its slots refer to."""
+
+    senders: Array
+    receivers: Array
+    slots: Array | None
+    parts: list[tuple[Array, Field]]
 
 
 @dataclass(frozen=True)
@@ -48,7 +65,9 @@ class Influence:
     """An event's influence is ``(k * plain + l * corrected) @ Zt``.
 
     k is the weighting, l its local quadratic form and ``Zt = z - a[:, i] - b[:, j]``. `gamma`,
-    `u` and `v` give the fitted rates. This holds nothing of the size of the events or the table.
+    `u` and `v` give the fitted rates. For leverage, `per_row` and `per_column` are one over the
+    totals that the node effects fit, and `inverse` is one over the information about gamma. This
+    holds nothing of the size of the events or the table.
     """
 
     weighting: Weighting
@@ -57,6 +76,9 @@ class Influence:
     v: Array
     a: Array
     b: Array
+    per_row: Array
+    per_column: Array
+    inverse: Array
     plain: Array
     corrected: Array | None = None
 
@@ -97,6 +119,32 @@ class Influence:
         assert isinstance(self.weighting, Kernel)
         second = self.weighted_field(pieces, self.weighting.corrected_exposure(pieces))
         return [(self.plain, field), (self.corrected, second)]
+
+    def of_dyads(
+        self, directions: Sequence[Direction], with_leverage: bool
+    ) -> tuple[Array, Leverage | None]:
+        """The expected influences of dyads, terms by dyads, and if asked their leverage."""
+        sums: list[Array] = []
+        leverage = None
+        for senders, receivers, slots, parts in directions:
+            for k, (_, field) in enumerate(parts):
+                values, mass = field.with_mass(senders, receivers, slots)
+                if k < len(sums):
+                    sums[k] += values
+                else:
+                    sums.append(values)
+                if with_leverage and k == 0:
+                    own = Leverage.of_pairs(
+                        mass, gather(self.per_row, senders), gather(self.per_column, receivers)
+                    )
+                    leverage = own if leverage is None else leverage + own
+        if leverage is not None:
+            information = np.einsum("kn,kn->n", self.inverse @ sums[0], sums[0])
+            leverage = replace(leverage, terms=information * reciprocal(leverage.mass))
+        means = parts[0][0] @ sums[0]
+        if len(parts) > 1:
+            means += parts[1][0] @ sums[1]
+        return means, leverage
 
     def weighted_field(self, pieces: Pieces, exposure: Array) -> Field:
         """The field of pieces with the given exposures."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse, special
 
 from dcnet._design.projection import reciprocal
+from dcnet._estimation.leverage import effective_df
 from dcnet._estimation.node_variance import FEW_DIRECTIONS, Contrasts, NodeScores
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot, snapshots
@@ -21,8 +22,35 @@ MAX_EXACT_NODES = 2000
 # such as a thin term or a group that barely meets the others, is above this.
 _MAX_BORROWED_VARIANCE = 4.0
 
-# The rows of a result. `ceiling` is what the estimate would be with one effective event.
-ESTIMATE, STD_ERR, CEILING, N_EFF, UNDETERMINED = range(5)
+
+@dataclass(frozen=True)
+class NodeEstimates:
+    """Arrays by node, for one time or, with a leading axis, for many.
+
+    `ceiling` is what the estimate would be with one effective event. `undetermined` marks the
+    nodes that have enough events and yet no estimate.
+    """
+
+    estimate: Array
+    std_err: Array
+    df: Array
+    ceiling: Array
+    n_eff: Array
+    undetermined: Array
+
+    @classmethod
+    def lacking(cls, n_eff: Array) -> NodeEstimates:
+        """No estimates yet."""
+        estimate, std_err, df, ceiling = np.full((4, len(n_eff)), np.nan)
+        return cls(estimate, std_err, df, ceiling, n_eff, np.zeros(len(n_eff), dtype=bool))
+
+    @classmethod
+    def stack(cls, parts: list[NodeEstimates]) -> NodeEstimates:
+        """Join the estimates of several times."""
+        return cls(*(np.array([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def of_nodes(self, nodes: Array) -> NodeEstimates:
+        return NodeEstimates(*(getattr(self, f.name)[..., nodes] for f in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -35,18 +63,16 @@ class Request:
     reference: int
 
 
-def node_effect_path(sample: Sample, times: Array, spec: Spec, request: Request) -> Iterator[Array]:
-    """For each time, the rows named above by the requested nodes."""
+def node_effect_path(
+    sample: Sample, times: Array, spec: Spec, request: Request
+) -> Iterator[NodeEstimates]:
+    """The requested effects at each time."""
     units = list(list_units(sample, spec.cov_type))
     result = None
     for snapshot in snapshots(sample, times, spec):
         if result is None or not spec.is_static or sample.design.varies:
-            result = np.full((5, len(request.nodes)), np.nan)
-            local = snapshot.local
-            result[N_EFF] = sample.node_counts(local.margins, local.weighting)[request.side][
-                request.nodes
-            ]
-            result[UNDETERMINED] = 0
+            counts = sample.node_counts(snapshot.local.margins, snapshot.local.weighting)
+            result = NodeEstimates.lacking(counts[request.side][request.nodes])
             if snapshot.nodes is not None:
                 _Effects(sample, snapshot, spec).fill(result, request, units)
         yield result
@@ -140,27 +166,28 @@ class _Effects:
         with np.errstate(over="ignore"):
             return float(np.exp(alpha + beta))
 
-    def fill(self, result: Array, request: Request, units: list[Units]) -> None:
+    def fill(self, result: NodeEstimates, request: Request, units: list[Units]) -> None:
         side, nodes = request.side, request.nodes
         origin, gradient = self._origin(request)
         present = self.present[side][nodes]
-        reported = present & (result[N_EFF] >= MIN_NODE_EVENTS)
+        reported = present & (result.n_eff >= MIN_NODE_EVENTS)
         if np.isnan(origin):
-            result[UNDETERMINED] = reported
+            result.undetermined[:] = reported
             return
         borrowed = self._thin_term_variance(Contrasts(self._selector(side, nodes), -gradient))
         contrasts = Contrasts(self._selector(side, nodes[reported]), -gradient)
-        variance, from_others = self._variances(contrasts, units)
+        variance, df, from_others = self._variances(contrasts, units)
         borrowed[reported] += from_others
         determined = present & (borrowed <= _MAX_BORROWED_VARIANCE)
         determined &= (
             reported | (from_others <= _MAX_BORROWED_VARIANCE).any() | (not reported.any())
         )
-        result[STD_ERR, reported] = np.sqrt(np.maximum(variance, 0))
-        result[ESTIMATE, reported] = self.logs[side][nodes[reported]] - origin
-        result[CEILING] = self._with_one_event(side)[nodes] - origin
-        result[:N_EFF, ~determined] = np.nan
-        result[UNDETERMINED] = reported & ~determined
+        result.std_err[reported], result.df[reported] = np.sqrt(np.maximum(variance, 0)), df
+        result.estimate[reported] = self.logs[side][nodes[reported]] - origin
+        result.ceiling[:] = self._with_one_event(side)[nodes] - origin
+        for values in (result.estimate, result.std_err, result.df, result.ceiling):
+            values[~determined] = np.nan
+        result.undetermined[:] = reported & ~determined
 
     def _with_one_event(self, side: int) -> Array:
         sample, gamma = self.sample, self.solution.gamma
@@ -173,10 +200,10 @@ class _Effects:
             ]
         return (logs[0] + logs[1] + np.log(2)) / 2 if sample.undirected else logs[side]
 
-    def _variances(self, contrasts: Contrasts, units: list[Units]) -> tuple[Array, Array]:
-        """The contrasts' sandwich variances, and the model variance that they borrow."""
+    def _variances(self, contrasts: Contrasts, units: list[Units]) -> tuple[Array, Array, Array]:
+        """The contrasts' variances and degrees of freedom, and the model variance they borrow."""
         own = contrasts.own
-        scores = NodeScores(self.sample, self.snapshot, units)
+        scores = NodeScores(self.sample, self.snapshot, units, self.spec)
         free = np.repeat(
             [self.sample.effects != "receiver", self.sample.effects != "sender"], self.sample.shape
         )
@@ -192,8 +219,9 @@ class _Effects:
             borrowed = (model - own.multiply(own) @ per_count) * self.roughness
         else:
             borrowed = np.where(self._cut_off(contrasts), np.inf, 0)
+        df = np.full(len(borrowed), np.inf)
         if self.spec.method == "paper":
-            return scores.contrast_variances(diagonal), borrowed
+            return scores.contrast_variances(diagonal), df, borrowed
 
         cross, covariance = scores.with_coefficients(self.coefficients.influence)
         if directions is None:
@@ -201,7 +229,13 @@ class _Effects:
         else:
             variance, cross = scores.variances(directions), directions @ cross
         slopes = contrasts.apply(self.slopes)
-        return variance + np.einsum("kp,kp->k", 2 * cross + slopes @ covariance, slopes), borrowed
+        from_terms = np.einsum("kp,kp->k", slopes @ covariance.matrix, slopes)
+        if self.spec.small_sample:
+            by_term = slopes**2 * np.diag(covariance.matrix)
+            shares = by_term * reciprocal(by_term.sum(axis=1, keepdims=True))
+            fourth = scores.fourth_powers(diagonal) + from_terms**2 * (shares @ (2 / covariance.df))
+            df = effective_df(variance + from_terms, fourth)
+        return variance + 2 * np.einsum("kp,kp->k", cross, slopes) + from_terms, df, borrowed
 
     def _cut_off(self, contrasts: Contrasts) -> Array:
         """Mark contrasts between groups that never meet, which any nudge sends far away."""

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._design.projection import NodeSystem
+from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot
-from dcnet._estimation.units import Units
+from dcnet._estimation.spec import Spec
+from dcnet._estimation.units import Tally, Units
 from dcnet._typing import Array
 
 # With more directions than this, the scores' covariance is formed once as a dense matrix.
@@ -44,12 +46,14 @@ class Contrasts:
 class NodeScores:
     """Each unit's contribution to the node equations at one time, units by node effects."""
 
-    def __init__(self, sample: Sample, snapshot: Snapshot, units: list[Units]) -> None:
+    def __init__(self, sample: Sample, snapshot: Snapshot, units: list[Units], spec: Spec) -> None:
         assert snapshot.nodes is not None
-        self.units = units
+        self.sample, self.units, self.spec = sample, units, spec
         n_senders, both_ways = sample.shape[0], len(units[0].pieces) == 2
         weighting = snapshot.local.weighting
-        residuals = np.hstack([block.residuals(weighting, snapshot.nodes) for block in units])
+        residuals = np.hstack(
+            [block.residuals(weighting, snapshot.nodes, spec.small_sample) for block in units]
+        )
         i, j = (np.concatenate([getattr(block, end) for block in units]) for end in "ij")
         columns = [i, n_senders + j, j, n_senders + i][: 2 + 2 * both_ways]
         values = residuals[[0, 0, 1, 1][: len(columns)]]
@@ -75,7 +79,19 @@ class NodeScores:
         squares = np.asarray(own.multiply(own).sum(axis=0)).ravel()
         return squares + 2 * (own.T @ common) + common @ common
 
-    def with_coefficients(self, influence: Influence) -> tuple[Array, Array]:
+    def fourth_powers(self, contrasts: Contrasts) -> Array:
+        """The sum of the units' fourth powers along the same directions."""
+        own, common = (self.scores @ contrasts.own.T).tocoo(), self.scores @ contrasts.common
+        squares = common * common
+        whole, alone = np.square(own.data + common[own.row]), squares[own.row]
+        return np.bincount(own.col, whole**2 - alone**2, own.shape[1]) + squares @ squares
+
+    def with_coefficients(self, influence: Influence) -> tuple[Array, Covariance]:
         """The scores' covariance with the coefficients, and the coefficients' own."""
-        influences = np.hstack([block.influences(influence) for block in self.units])
-        return self.scores.T @ influences.T, influences @ influences.T
+        small_sample, by_nodes = self.spec.small_sample, self.spec.cov_type == "node"
+        tally = Tally(self.sample, [(np.eye(self.sample.n_terms), influence)], by_nodes)
+        influences = [
+            tally.add_errors(units, units.errors(influence, small_sample)) * units.scale
+            for units in self.units
+        ]
+        return self.scores.T @ np.hstack(influences).T, tally.covariance(small_sample, by_nodes)

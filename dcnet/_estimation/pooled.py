@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._design.algebra import inner_products
 from dcnet._estimation.coefficients import (
     dyad_information,
     effective_counts,
-    influence_at,
     leverage_moments,
     rest_on_one_dyad,
 )
@@ -20,11 +17,10 @@ from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Weighting, cell_middles, weighting_at
 from dcnet._estimation.sample import Sample
-from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import FIRST_RADIUS, Start
+from dcnet._estimation.shared_fit import SharedFit, fit_shared
 from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
 from dcnet._estimation.spectrum import Spectrum
-from dcnet._estimation.units import list_units
+from dcnet._estimation.units import Tally, list_units
 from dcnet._parallel import Workers
 from dcnet._typing import Array
 
@@ -46,80 +42,50 @@ def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
 
 
 @dataclass(frozen=True)
-class _Profiled:
-    """One kernel's likelihood at a given gamma, with its node effects solved."""
+class Pooled:
+    """The estimates, and the standard errors that clustering by nodes would give (or NaN)."""
 
-    objective: float
-    score: Array
-    information: Array
-    total: float
-    influence: Influence
-    inflow: Array | None
+    estimates: Estimates
+    node_bse: Array
 
 
-def _profile(
-    sample: Sample, items: list[tuple[Weighting, Array | None]], gamma: Array, spec: Spec
-) -> Iterator[_Profiled]:
-    for weighting, inflow in items:
-        local = sample.local(weighting)
-        solution = solve_local(sample, local, Start(gamma, inflow), spec, hold_gamma=True)
-        point, projection = solution.point, solution.projection
-        margins, system = local.margins, point.system
-        score = margins.z - point.rates.z_matrix.row_sums(point.v) @ point.u
-        score -= projection.a @ (margins.rows - system.rows)
-        score -= projection.b @ (margins.columns - system.columns)
-        yield _Profiled(
-            point.objective if solution.converged else -np.inf,
-            score,
-            projection.information,
-            margins.total,
-            influence_at(solution, local, np.eye(len(gamma))),
-            solution.start().inflow,
-        )
-
-
-def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Estimates:
+def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
     """Maximise the sum of the kernels' likelihoods, each with its own node effects."""
     kernels = pooling_kernels(sample, spec)
     if len(kernels) == 1 or sample.n_terms == 0:
         static = replace(spec, h_nodes=np.inf, h_coef=np.inf, method="profile")
-        return next(estimate_path(sample, np.array(sample.window[:1]), static))
-    kernels = [kernel for kernel in kernels if sample.local(kernel).margins.total > 0]
-
-    def profile(gamma: Array, inflows: list[Array | None]) -> list[_Profiled]:
-        with np.errstate(all="ignore"):
-            items = list(zip(kernels, inflows, strict=True))
-            return workers.map(_profile, items, "Pooling", gamma, spec)
-
-    gamma, radius = np.zeros(sample.n_terms), FIRST_RADIUS
-    parts = profile(gamma, [None] * len(kernels))
-    total = sum(part.total for part in parts)
-    for _ in range(spec.control.maxiter):
-        objective = sum(part.objective for part in parts)
-        if not np.isfinite(objective):
-            break
-        spectrum = Spectrum(np.sum([part.information for part in parts], axis=0), total)
-        step, decrement, was_cut = spectrum.step(
-            np.sum([part.score for part in parts], axis=0), radius
+        own, by_nodes = (
+            next(estimate_path(sample, np.array(sample.window[:1]), replace(static, cov_type=kind)))
+            for kind in (spec.cov_type, "node")
         )
-        if decrement <= spec.control.tol**2 * total:
-            return _describe(sample, spec, gamma + step, spectrum, parts)
-        trial = profile(gamma + step, [part.inflow for part in parts])
-        if sum(part.objective for part in trial) >= objective - 1e-11 * (abs(objective) + total):
-            gamma, parts, radius = gamma + step, trial, radius * (1 + was_cut)
-        else:
-            radius = np.abs(step @ spectrum.vectors).max() / 2
-    return Estimates.lacking(sample.n_terms, False, _NO_NODES)
+        return Pooled(own, by_nodes.bse)
+    kernels = [kernel for kernel in kernels if sample.local(kernel).margins.total > 0]
+    fit = fit_shared(workers, kernels, spec, np.ones(sample.n_terms, dtype=bool))
+    if fit is None:
+        lacking = Estimates.lacking(sample.n_terms, False, _NO_NODES)
+        return Pooled(lacking, lacking.bse)
+    return _describe(sample, spec, fit)
 
 
-def _describe(
-    sample: Sample, spec: Spec, gamma: Array, spectrum: Spectrum, parts: list[_Profiled]
-) -> Estimates:
-    influences = [replace(part.influence, plain=spectrum.inverse) for part in parts]
-    cov = np.zeros(spectrum.inverse.shape)
-    for units in list_units(sample, spec.cov_type):
-        sums = np.sum([units.influences(influence) for influence in influences], axis=0)
-        cov += inner_products(sums, sums)
+def _tally(sample: Sample, influences: list[Influence], cov_type: str, small_sample: bool) -> Tally:
+    fits = [(np.eye(sample.n_terms), influence) for influence in influences]
+    tally = Tally(sample, fits, by_nodes=cov_type != "events")
+    for units in list_units(sample, cov_type):
+        each = (units.errors(influence, small_sample) for influence in influences)
+        tally.add_errors(units, sum(each, next(each)))
+    return tally
+
+
+def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
+    gamma, total = fit.gammas[0], sum(part.total for part in fit.parts)
+    spectrum = Spectrum(np.sum([part.information for part in fit.parts], axis=0), total)
+    inverse = spectrum.inverse
+    influences = [replace(part.influence, plain=inverse, inverse=inverse) for part in fit.parts]
+    tally = _tally(sample, influences, "dyad", spec.small_sample)
+    by_nodes = tally.covariance(spec.small_sample, by_nodes=True)
+    if spec.cov_type == "events":
+        tally = _tally(sample, influences, "events", False)
+    covariance = tally.covariance(spec.small_sample, spec.cov_type == "node")
     moments = np.zeros((2, sample.n_terms))
     by_dyad = np.zeros((sample.n_terms, sample.repeats.n_dyads))
     for influence in influences:
@@ -127,11 +93,11 @@ def _describe(
         zt = influence.residualise(local.events, sample.z[:, local.rows])
         moments += leverage_moments(spectrum.inverse @ zt, local.events.weighted(local.weights))
         by_dyad += dyad_information(sample, local, zt, spectrum.inverse)
-    n_eff = (
-        effective_counts(moments, spectrum)
-        * sample.events.total
-        / sum(part.total for part in parts)
-    )
-    fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type == "dyad")
+    n_eff = effective_counts(moments, spectrum) * sample.events.total / total
+    fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type != "events")
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, gamma)
-    return Estimates.of(sample, raw, gamma, cov, n_eff, fragile, _NO_NODES)
+    own, other = (
+        Estimates.of(sample, raw, gamma, one, n_eff, fragile, _NO_NODES)
+        for one in (covariance, by_nodes)
+    )
+    return Pooled(own, other.bse)

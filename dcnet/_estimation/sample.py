@@ -56,6 +56,15 @@ class Repeats:
 
 
 @dataclass(frozen=True)
+class AllDyads:
+    """Every dyad (i, j), with or without events, and the position of each event's among them."""
+
+    i: Array
+    j: Array
+    of_events: Array
+
+
+@dataclass(frozen=True)
 class Sample:
     """Events, their standardised covariates `z` (terms by events) and the design.
 
@@ -102,6 +111,23 @@ class Sample:
         if self.design.index.one_mode:
             senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
         return senders * self.shape[1] + receivers
+
+    @property
+    def n_dyads(self) -> int:
+        n_senders, n_receivers = self.shape
+        one_mode = self.design.index.one_mode
+        return n_senders * (n_senders + 1) // 2 if one_mode else n_senders * n_receivers
+
+    def all_dyad_keys(self) -> Array:
+        """The sorted keys of all dyads, of which there must be few enough to list."""
+        listed = np.ones(self.shape, dtype=bool)
+        return np.flatnonzero(np.triu(listed) if self.design.index.one_mode else listed)
+
+    @cached_property
+    def all_dyads(self) -> AllDyads:
+        keys, events = self.all_dyad_keys(), self.events
+        of_events = np.searchsorted(keys, self.dyad_keys(events.sender, events.receiver))
+        return AllDyads(*np.divmod(keys, self.shape[1]), of_events)
 
     @cached_property
     def repeats(self) -> Repeats:

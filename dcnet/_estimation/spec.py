@@ -10,6 +10,8 @@ from dcnet._typing import Window
 
 MIN_TERM_EVENTS = 3.0
 MIN_NODE_EVENTS = 1.0
+# An estimate with fewer degrees of freedom is flagged: under five dyads carry its variance.
+FEW_DYADS = 10.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Spec:
     method: str = "profile"
     cov_type: str = "dyad"
     bias_correction: bool = True
+    small_sample: bool = False
     control: Control = field(default_factory=Control)
 
     @property

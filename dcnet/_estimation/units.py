@@ -9,18 +9,41 @@ import numpy as np
 
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct, position_in
-from dcnet._design.algebra import blocks
+from dcnet._design.algebra import blocks, inner_products
 from dcnet._design.pairs import Groups, Pieces, gather
-from dcnet._estimation.influence import Influence
+from dcnet._estimation.clusters import Concentration, Covariance, NodeSums
+from dcnet._estimation.influence import Direction, Influence
 from dcnet._estimation.kernels import Weighting
+from dcnet._estimation.leverage import Leverage
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Solution
+from dcnet._estimation.spec import Spec
 from dcnet._typing import Array
 
 # All dyads are listed up to 2,000 nodes. Beyond that, the ordinary ones with no event are
 # represented by a fixed random sample; they are the dyads that contribute least.
 MAX_LISTED_DYADS = 2_001_000
 SAMPLED_DYADS = 250_000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Units' summed influences and their fitted means, terms by units, and their leverage."""
+
+    sums: Array
+    means: Array
+    leverage: Leverage | None
+
+    def __add__(self, other: Errors) -> Errors:
+        leverage = self.leverage and other.leverage and self.leverage + other.leverage
+        return Errors(self.sums + other.sums, self.means + other.means, leverage)
+
+    def residuals(self) -> Array:
+        """The sums less their means, corrected for any leverage."""
+        residuals = self.sums - self.means
+        if self.leverage is not None:
+            residuals *= self.leverage.inflation()
+        return residuals
 
 
 @dataclass(frozen=True)
@@ -47,27 +70,37 @@ class Units:
     def _directions(self) -> Iterator[tuple[Array, Array, Pieces]]:
         return zip((self.i, self.j), (self.j, self.i), self.pieces, strict=False)
 
-    def influences(self, influence: Influence) -> Array:
-        """Each unit's influence less its fitted mean, terms by units."""
+    def errors(self, influence: Influence, with_leverage: bool) -> Errors:
+        """Each unit's influence on one fit."""
         rows, events, weights = self._weigh(influence.weighting)
         zt = influence.residualise(events, gather(self.z, rows))
         sums = Groups(self.unit[rows], len(self.i)).sum(
             influence.of_events(zt, weights, events.time)
         )
-        for senders, receivers, pieces in self._directions():
-            for matrix, field in influence.mean_parts(pieces):
-                sums -= matrix @ field.at(senders, receivers, None)
-        return sums * self.scale
+        if not self.pieces:
+            return Errors(sums, np.zeros(sums.shape), None)
+        directions = [
+            Direction(senders, receivers, None, influence.mean_parts(pieces))
+            for senders, receivers, pieces in self._directions()
+        ]
+        return Errors(sums, *influence.of_dyads(directions, with_leverage))
 
-    def residuals(self, weighting: Weighting, solution: Solution) -> Array:
+    def residuals(self, weighting: Weighting, solution: Solution, small_sample: bool) -> Array:
         """Each unit's weighted count less its fitted mean: from i to j, and from j to i."""
         rows, events, weights = self._weigh(weighting)
         unit = self.unit[rows]
         position = unit + len(self.i) * (events.sender != self.i[unit])
         counts = Groups(position, 2 * len(self.i)).sum(weights).reshape(2, -1)
+        per_row, per_column = solution.point.system.per_fitted_total()
+        leverages = []
         for row, (senders, receivers, pieces) in zip(counts, self._directions(), strict=False):
             rates = np.exp(solution.gamma @ pieces.z) * weighting.exposure(pieces)
-            row -= solution.u[senders] * solution.v[receivers] * pieces.owner.sum(rates)
+            mass = solution.u[senders] * solution.v[receivers] * pieces.owner.sum(rates)
+            row -= mass
+            if small_sample:
+                leverages.append(Leverage.of_pairs(mass, per_row[senders], per_column[receivers]))
+        if leverages:
+            counts *= sum(leverages[1:], leverages[0]).inflation()
         return counts * self.scale
 
 
@@ -109,15 +142,9 @@ def list_units(sample: Sample, cov_type: str, width: int = 1) -> Iterator[Units]
 
 def _dyads(sample: Sample, event_keys: Array) -> tuple[Array, Array]:
     """Sorted dyad keys, and the square root of the number of dyads that each stands for."""
-    index, (n_senders, n_receivers) = sample.design.index, sample.shape
-    n_dyads = n_senders * (n_senders + 1) // 2 if index.one_mode else n_senders * n_receivers
+    index, n_dyads = sample.design.index, sample.n_dyads
     if n_dyads <= MAX_LISTED_DYADS:
-        keys = np.arange(n_senders * n_receivers)
-        if index.one_mode:
-            keys = np.concatenate(
-                [keys[i * (n_senders + 1) : (i + 1) * n_senders] for i in range(n_senders)]
-            )
-        return keys, np.ones(len(keys))
+        return sample.all_dyad_keys(), np.ones(n_dyads)
     exceptions = sample.dyad_keys(*(side.listed() for side in index.exception_nodes))
     special = distinct(np.append(event_keys, exceptions))
     rng = np.random.default_rng(0)
@@ -128,18 +155,54 @@ def _dyads(sample: Sample, event_keys: Array) -> tuple[Array, Array]:
     return keys, np.where(position_in(drawn, keys) < 0, 1.0, each)
 
 
-def joint_covariance(
-    sample: Sample, influences: Sequence[Influence], cov_type: str, by_term: bool
-) -> Array:
-    """The covariance of the coefficients across fits, in standardised units.
+class Tally:
+    """Adds up blocks of units into covariances, for quantities that mix several fits.
 
-    Its rows and columns run over (term, fit). With `by_term` it is a stack of each term's own.
+    The quantities are the sum over fits of ``mixing @ influence``.
     """
-    n_fits, p = len(influences), sample.n_terms
-    shape = (p, n_fits, n_fits) if by_term else (p * n_fits, p * n_fits)
-    covariance = np.zeros(shape)
-    for units in list_units(sample, cov_type, n_fits * p):
-        values = np.stack([units.influences(influence) for influence in influences], axis=1)
-        values = values.reshape(*shape[:-1], -1)
-        covariance += values @ values.swapaxes(-1, -2)
-    return covariance
+
+    def __init__(
+        self, sample: Sample, fits: Sequence[tuple[Array, Influence]], by_nodes: bool
+    ) -> None:
+        width = len(fits[0][0])
+        self.squares, self.concentration = np.zeros((width, width)), Concentration(width)
+        self.lists_all = sample.n_dyads <= MAX_LISTED_DYADS
+        self.nodes = NodeSums(sample.design.index, width) if by_nodes else None
+        if self.nodes is not None and not self.lists_all:
+            for mixing, influence in fits:
+                self.nodes.subtract_means(sample.design, influence, mixing)
+
+    def add_errors(self, units: Units, errors: Errors) -> Array:
+        """Add the units' residuals, with what their degrees of freedom need, and return them."""
+        residuals = errors.residuals()
+        self.add(units, residuals, errors.means)
+        if errors.leverage is not None:
+            self.concentration.add(residuals, errors.means, errors.leverage.mass, units.scale**2)
+        return residuals
+
+    def add(self, units: Units, residuals: Array, means: Array) -> None:
+        scaled = residuals * units.scale
+        self.squares += inner_products(scaled, scaled)
+        if self.nodes is not None:
+            self.nodes.add(units.i, units.j, residuals if self.lists_all else residuals + means)
+
+    def covariance(self, small_sample: bool, by_nodes: bool) -> Covariance:
+        by_units = (self.concentration.covariance if small_sample else Covariance.of)(self.squares)
+        return self.nodes.covariance(by_units) if by_nodes and self.nodes else by_units
+
+
+def covariances_over_time(sample: Sample, influences: Sequence[Influence], spec: Spec) -> Array:
+    """For each term, the covariance of its estimates across fits, in standardised units."""
+    n_fits, p, by_nodes = len(influences), sample.n_terms, spec.cov_type == "node"
+    tallies = []
+    for term in np.eye(p):
+        mixings = (np.outer(fit, term) for fit in np.eye(n_fits))
+        tallies.append(Tally(sample, list(zip(mixings, influences, strict=True)), by_nodes))
+    for units in list_units(sample, spec.cov_type, 2 * n_fits * p):
+        residuals, means = np.empty((2, p, n_fits, len(units.i)))
+        for k, influence in enumerate(influences):
+            errors = units.errors(influence, spec.small_sample)
+            residuals[:, k], means[:, k] = errors.residuals(), errors.means
+        for tally, *own in zip(tallies, residuals, means, strict=True):
+            tally.add(units, *own)
+    return np.array([tally.covariance(False, by_nodes).matrix for tally in tallies])

@@ -1,4 +1,4 @@
-"""The default node tests: deviance residuals of weighted counts, against counts from the null.
+"""The node tests under Poisson noise: deviance residuals of counts, against draws from the null.
 
 Events are counted in equal cells of time, and a kernel becomes a weight for each cell. Draws
 keep the totals that the null leaves free, so the tests hold however thin the nodes are.
@@ -6,34 +6,42 @@ keep the totals that the null leaves free, so the tests hold however thin the no
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._design.algebra import PairMatrix
 from dcnet._design.projection import reciprocal
-from dcnet._estimation.kernels import cell_edges, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
-from dcnet._inference.maxima import Evidence, draw_maxima
-from dcnet._inference.null_fits import expected_if_alike, expected_if_constant, observed_counts
+from dcnet._inference.cells import Cells, resolving_count
+from dcnet._inference.maxima import Evidence, deviances, draw_maxima
+from dcnet._inference.null_fits import fit_constant_nodes, fits_if_alike, side_counts
 from dcnet._parallel import Workers
 from dcnet._typing import Array
 
-_FEWEST_CELLS, _MOST_CELLS = 10, 25
+FEWEST_CELLS = 10
 
 
-def n_test_cells(sample: Sample, spec: Spec, width: float) -> int:
-    """How many cells resolve a kernel of this width: each about two standard deviations."""
-    wanted = math.ceil(sample.length / (2 * spec.spread * width) - 1e-6)
-    return min(max(wanted, _FEWEST_CELLS), _MOST_CELLS)
+def _observed(sample: Sample, cells: Cells, side: int) -> Array:
+    """The events of each node, cells by nodes."""
+    counts = []
+    for cell in cells.intervals:
+        margins = sample.local(cell).margins
+        counts.append(side_counts(sample, cell, (margins.rows, margins.columns), side))
+    return np.round(counts)
 
 
-def _cell_weights(sample: Sample, spec: Spec, times: Array, edges: Array) -> Array:
+def _cell_weights(sample: Sample, spec: Spec, times: Array, cells: Cells) -> Array:
     """The kernels' masses, times by cells."""
+    edges = np.append([cell.start for cell in cells.intervals], sample.window[1])
     return np.array(
         [np.diff(spec.for_nodes(time, sample.window).cumulative(edges)) for time in times]
     )
+
+
+def _with_sum(values: Array, count: int) -> Array:
+    return np.column_stack([values, values[:, :count].sum(axis=1)]) if count else values
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class _Null:
     """Multinomial counts, cells by nodes, given each node's total or each cell's.
 
     `expected` and `scale`, windows by nodes, are the mean of the weighted counts and twice the
-    mean over the variance.
+    mean over the variance. The first `n_summed` nodes are tested together too, in a last column.
     """
 
     totals: Array
@@ -50,9 +58,12 @@ class _Null:
     weights: Array
     expected: Array
     scale: Array
+    n_summed: int
 
     @classmethod
-    def of(cls, counts: Array, fitted: Array, weights: Array, by_node: bool) -> _Null:
+    def of(
+        cls, counts: Array, fitted: Array, weights: Array, by_node: bool, n_summed: int = 0
+    ) -> _Null:
         axis = 0 if by_node else 1
         totals, fitted = counts.sum(axis=axis, keepdims=True), np.maximum(fitted, 0)
         shares = fitted * reciprocal(fitted.sum(axis=axis, keepdims=True))
@@ -60,61 +71,57 @@ class _Null:
         fixed = expected**2 * reciprocal(totals) if by_node else weights**2 @ (totals * shares**2)
         variance = (poisson - fixed) * (poisson - fixed > 1e-8 * poisson)
         shares = np.ascontiguousarray(shares.T if by_node else shares)
+        expected, variance = _with_sum(expected, n_summed), _with_sum(variance, n_summed)
+        scale = 2 * expected * reciprocal(variance)
         return cls(
-            totals.ravel(), shares, by_node, weights, expected, 2 * expected * reciprocal(variance)
+            totals.ravel().astype(np.int64), shares, by_node, weights, expected, scale, n_summed
         )
 
-    def deviances(self, counts: Array) -> Array:
-        """Squared deviance residuals, windows by nodes, for counts or a stack of them."""
-        weighted = self.weights @ counts
-        ratio = weighted * reciprocal(self.expected)
-        deviances = np.log(np.maximum(ratio, 1e-300, out=ratio), out=ratio)
-        deviances -= 1
-        deviances *= weighted
-        deviances += self.expected
-        deviances *= self.scale
-        return deviances
+    def weighted(self, counts: Array) -> Array:
+        return _with_sum(self.weights @ counts, self.n_summed)
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
         maxima = np.empty(count)
         for k in range(count):
             counts = rng.multinomial(self.totals, self.shares).astype(float)
-            maxima[k] = self.deviances(counts.T if self.by_node else counts).max()
+            weighted = self.weighted(counts.T if self.by_node else counts)
+            maxima[k] = deviances(weighted, self.expected, self.scale).max()
         return np.sqrt(np.maximum(maxima, 0))
 
-    def evidence(
-        self, counts: Array, side: Array, item: Array, draws: Array, omitted: int = 0
-    ) -> Evidence:
-        deviances = np.maximum(self.deviances(counts.astype(float)), 0)
-        statistic = np.where(self.scale.any(axis=0), np.sqrt(deviances.max(axis=0)), np.nan)
-        return Evidence(statistic, deviances.argmax(axis=0)[None], side, item, draws, omitted)
 
-
-def node_trend(
+def poisson_node_trend(
     workers: Workers,
     sample: Sample,
     times: Array,
     spec: Spec,
+    relative: bool,
     n_boot: int,
     rng: np.random.Generator,
 ) -> Evidence | None:
-    """Test that node effects, level included, are constant. None if the null fit fails."""
-    edges = cell_edges(sample.window, n_test_cells(sample, spec, spec.h_nodes))
-    cells, sides = intervals(edges, sample.window), sample.sides or (-1,)
-    with np.errstate(over="ignore", invalid="ignore"):
-        fitted = expected_if_constant(sample, cells, spec, sides)
-    if fitted is None:
+    """Test that node effects are constant, and unless `relative` the level too."""
+    cells = Cells.equal(sample, resolving_count(sample, spec, spec.h_nodes, FEWEST_CELLS))
+    if (fit := fit_constant_nodes(sample, cells, spec, relative)) is None:
         return None
-    counts = np.hstack([observed_counts(sample, cells, side) for side in sides])
-    null = _Null.of(
-        counts, np.hstack(fitted), _cell_weights(sample, spec, times, edges), by_node=True
-    )
-    sizes = [part.shape[1] for part in fitted]
+    sides, fitted = sample.sides or (-1,), []
+    for k, cell in enumerate(cells.intervals):
+        mass = sample.design.pieces.owner.sum(fit.rates(k)) * cell.roughness
+        matrix = PairMatrix(sample.design.index, mass)
+        sums = fit.u * matrix.row_sums(fit.v), fit.v * matrix.column_sums(fit.u)
+        fitted.append(np.concatenate([side_counts(sample, cell, sums, side) for side in sides]))
+    observed = [_observed(sample, cells, side) for side in sides]
+    counts, weights = np.hstack(observed), _cell_weights(sample, spec, times, cells)
+    sizes = [part.shape[1] for part in observed]
+    n_summed = sizes[0] if sample.sides and not relative else 0
+    null = _Null.of(counts, np.array(fitted), weights, True, n_summed)
     side, item = np.repeat(sides, sizes), np.concatenate([np.arange(n) for n in sizes])
-    return null.evidence(counts, side, item, draw_maxima(workers, null, counts.size, n_boot, rng))
+    if n_summed:
+        side, item = np.append(side, -1), np.append(item, 0)
+    draws = draw_maxima(workers, null, counts.size, n_boot, rng)
+    weighted = null.weighted(counts)
+    return Evidence.of_counts(weighted, null.expected, null.scale, times, side, item, draws)
 
 
-def heterogeneity(
+def poisson_heterogeneity(
     workers: Workers,
     sample: Sample,
     times: Array,
@@ -125,20 +132,25 @@ def heterogeneity(
     whole_window: bool,
 ) -> Evidence:
     """Test that one side's nodes share one effect, at the times and perhaps over the window."""
-    edges = cell_edges(
-        sample.window, 1 if spec.is_static else n_test_cells(sample, spec, spec.h_nodes)
-    )
-    cells = intervals(edges, sample.window)
-    fitted = np.array(workers.map(expected_if_alike, cells, "Null fit", spec, side))
+    count = 1 if spec.is_static else resolving_count(sample, spec, spec.h_nodes, FEWEST_CELLS)
+    cells, no_history = Cells.equal(sample, count), np.zeros(sample.n_terms, dtype=bool)
+    fits = workers.map(fits_if_alike, cells.intervals, "Null fit", spec, side, no_history)
+    fitted = np.array([fit.counts for fit in fits])
     failed = np.isnan(fitted).any(axis=1)
-    counts = observed_counts(sample, cells, side) * ~failed[:, None]
-    weights = _cell_weights(sample, spec, times, edges)
-    if spec.is_static:
-        weights = np.ones((1, 1))
-    elif whole_window:
-        weights = np.vstack([np.ones(len(cells)), weights])
+    counts = _observed(sample, cells, side) * ~failed[:, None]
+    times = times[:0] if spec.is_static else times
+    weights = _cell_weights(sample, spec, times, cells).reshape(-1, count)
+    if whole_window or spec.is_static:
+        weights, times = np.vstack([np.ones(count), weights]), np.append(np.nan, times)
     null = _Null.of(counts, np.nan_to_num(fitted), weights, by_node=False)
     n, draws = sample.shape[side], draw_maxima(workers, null, counts.size, n_boot, rng)
-    evidence = null.evidence(counts, np.full(n, side), np.arange(n), draws, int(failed.sum()))
-    evidence.when[:] -= whole_window or spec.is_static
-    return evidence
+    return Evidence.of_counts(
+        weights @ counts,
+        null.expected,
+        null.scale,
+        times,
+        np.full(n, side),
+        np.arange(n),
+        draws,
+        int(failed.sum()),
+    )

@@ -47,12 +47,16 @@ def cell_rates(design: PairDesign, cell: Interval, gamma: Array) -> Rates:
 
 @dataclass(frozen=True)
 class FitCheck:
-    """Cumulative counts at `times` for each side, and the spread of the pairs' total counts."""
+    """Cumulative counts at `times` for each side, and the spread of the pairs' total counts.
+
+    `dispersion_error` is the dispersion's standard error if the counts are Poisson.
+    """
 
     times: Array
     observed: tuple[Array, ...]
     fitted: tuple[Array, ...]
     dispersion: float
+    dispersion_error: float
     frailty_variance: float
     n_failed: int
 
@@ -103,25 +107,29 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec) -> FitCheck:
     curves = tuple(np.array(parts) for parts in zip(*reported, strict=True))
 
     fitted, total = running[4], running[2].sum()
-    pieces, index = sample.design.pieces, sample.design.index
-    at_risk = (pieces.owner.sum(pieces.weight * 1.0) > 0) * index.pair_counts()
-    n_pairs = at_risk.sum()
     if sample.undirected:
-        loops = index.own(at_risk)[
-            np.equal(*(side.listed() for side in index.exception_nodes))
-        ].sum()
-        fitted, total, n_pairs = (
-            fitted * (1 + (pairs[0] != pairs[1])),
-            total / 2,
-            (n_pairs + loops) / 2,
-        )
-    n_effects = sum(np.count_nonzero(sample.totals[side]) for side in sample.sides) - (
-        len(sample.sides) - 1
-    )
-    freedom = n_pairs - n_effects - sample.n_terms
+        fitted, total = fitted * (1 + (pairs[0] != pairs[1])), total / 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        pearson = (observed**2 / fitted).sum() - 2 * observed.sum() + total
         frailty = np.where(observed > 1, observed * (observed - 1) / fitted, 0).sum() / total - 1
     times = np.array([cell.stop for cell in cells[stride - 1 :: stride]])
-    dispersion = pearson / freedom if freedom > 0 else np.nan
-    return FitCheck(times, curves[:2], curves[2:], float(dispersion), float(frailty), n_failed)
+    spread = _dispersion(sample, pairs, observed, fitted)
+    return FitCheck(times, curves[:2], curves[2:], *spread, float(frailty), n_failed)
+
+
+def _dispersion(
+    sample: Sample, pairs: tuple[Array, Array], observed: Array, fitted: Array
+) -> tuple[float, float]:
+    """The pairs' summed variances over their summed means, and its error under Poisson noise.
+
+    The mean of ``y (y - mu)`` is the variance of y, so pairs with no event need no place in it.
+    """
+    left = np.ones(len(observed))
+    for side in (0, 1) if sample.undirected and sample.sides else sample.sides:
+        left *= np.maximum(1 - fitted / sample.totals[side][pairs[side]], 0)
+    n_effects = sum(np.count_nonzero(sample.totals[side]) for side in sample.sides)
+    # A term takes as much freedom as one more node effect.
+    freedom = observed @ left - sample.n_terms * (observed @ (1 - left)) / max(n_effects, 1)
+    if freedom < 1:
+        return np.nan, np.nan
+    error = np.sqrt(2 * (observed * fitted) @ left) / freedom
+    return max(float(observed @ (observed - fitted) / freedom), 0.0), float(error)

@@ -3,47 +3,84 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dcnet._parallel import Workers
 from dcnet._typing import Array
 
+Sampler = Callable[[np.random.Generator, int], Array]
+
 
 @dataclass(frozen=True)
 class Evidence:
     """The largest statistic of each term or node, and draws of their maximum under the null.
 
-    `when` has one or two rows of positions in the test's times; -1 is the whole window. `side`
-    is 0 or 1 for nodes, and -1 for terms and the baseline. `omitted` counts the times or cells
-    that had no usable fit.
+    `when` has one row of times, where `sign` says above or below, or two, between which it says
+    up or down. NaN is the whole window. `side` is 0 or 1 for nodes, and -1 for terms and the
+    baseline. `omitted` counts the times or cells that had no usable fit.
     """
 
     statistic: Array
     when: Array
+    sign: Array
     side: Array
     item: Array
     draws: Array
     omitted: int = 0
 
+    @classmethod
+    def of_counts(
+        cls,
+        observed: Array,
+        expected: Array,
+        scale: Array,
+        times: Array,
+        side: Array,
+        item: Array,
+        draws: Array,
+        omitted: int = 0,
+    ) -> Evidence:
+        """Each item's largest deviance residual, from arrays of times by items."""
+        squares = np.where(scale > 0, np.maximum(deviances(observed, expected, scale), 0), -1)
+        best = squares.argmax(axis=0), np.arange(len(item))
+        statistic = np.sqrt(np.where(squares[best] < 0, np.nan, squares[best]))
+        sign = np.sign((observed - expected)[best])
+        return cls(statistic, times[best[0]][None], sign, side, item, draws, omitted)
+
+
+def deviances(counts: Array, expected: Array, scale: Array) -> Array:
+    """Squared deviance residuals. `scale` is twice the counts' mean over their variance."""
+    ratio = counts / np.maximum(expected, 1e-100)
+    squares = np.log(np.maximum(ratio, 1e-300, out=ratio), out=ratio)
+    squares -= 1
+    squares *= counts
+    squares += expected
+    squares *= scale
+    return squares
+
 
 def draw_maxima(
-    workers: Workers, sampler: Any, size: int, n_boot: int, rng: np.random.Generator
+    workers: Workers,
+    sampler: Sampler,
+    size: int,
+    n_boot: int,
+    rng: np.random.Generator,
+    largest_batch: int = 64,
 ) -> Array:
     """Call ``sampler(rng, count)`` in batches whose results do not depend on the workers.
 
     `size` is about how many numbers one draw needs.
     """
-    batch = min(max(2_000_000 // max(size, 1), 8), 64)
+    batch = min(max(2_000_000 // max(size, 1), 16), largest_batch)
     seeds = rng.integers(2**63, size=math.ceil(n_boot / batch))
     batches = [(int(seed), min(batch, n_boot - k * batch)) for k, seed in enumerate(seeds)]
     return np.concatenate(workers.map(_draw_batches, batches, "Resampling", sampler))
 
 
-def _draw_batches(_: Any, batches: list[tuple[int, int]], sampler: Any) -> Iterator[Array]:
+def _draw_batches(_: object, batches: list[tuple[int, int]], sampler: Sampler) -> Iterator[Array]:
     for seed, count in batches:
         yield sampler(np.random.default_rng(seed), count)
 
@@ -63,8 +100,8 @@ def precision_of(variance: Array) -> Array:
     return np.where(usable, np.where(usable, variance, 1) ** -0.5, 0)
 
 
-def largest_change(values: Array, precision: Array) -> tuple[Array, Array]:
-    """Each item's largest standardised change between two times, and those times.
+def largest_change(values: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """Each item's largest standardised change between two times, those times, and its sign.
 
     `values` is times by items, and `precision` pairs of times, as `np.triu_indices` lists
     them, by items. An item with no usable pair gets NaN.
@@ -72,7 +109,9 @@ def largest_change(values: Array, precision: Array) -> tuple[Array, Array]:
     pairs = np.array(np.triu_indices(len(values), 1))
     changes = np.nan_to_num(np.abs(values[pairs[0]] - values[pairs[1]])) * precision
     statistic = np.where(precision.any(axis=0), changes.max(axis=0), np.nan)
-    return statistic, pairs[:, changes.argmax(axis=0)]
+    when = pairs[:, changes.argmax(axis=0)]
+    earlier, later = np.take_along_axis(values, when, axis=0)
+    return statistic, when, np.sign(later - earlier)
 
 
 def largest_changes(draws: Array, precision: Array) -> Array:
@@ -109,12 +148,13 @@ def _front(values: Array, variances: Array) -> tuple[Array, Array]:
 
 
 def gaps_by_node(values: Array, variances: Array) -> Array:
-    """For each node, its largest such gap to any other."""
+    """For each node, its largest such gap to any other; negative if it lies below that one."""
     order = np.argsort(variances)
     gaps = np.zeros(len(values))
     for sign in (1, -1):
         for other, variance in zip(
             *(x[0] for x in _front(sign * values[order][None], variances[order])), strict=True
         ):
-            gaps = np.maximum(gaps, (other - sign * values) / np.sqrt(variance + variances))
+            gap = (other - sign * values) / np.sqrt(variance + variances)
+            gaps = np.where(gap > np.abs(gaps), -sign * gap, gaps)
     return gaps

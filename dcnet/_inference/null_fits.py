@@ -1,19 +1,23 @@
-"""Each node's events in cells of time, and what a null hypothesis expects there."""
+"""Fits in cells of time under the null hypotheses about nodes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcnet._data.timeline import distinct
+from dcnet._design.algebra import Rates
 from dcnet._design.identify import Scaling
+from dcnet._design.pairs import PairDesign
+from dcnet._design.projection import reciprocal
 from dcnet._estimation.kernels import Interval
 from dcnet._estimation.sample import Margins, Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import Problem, Solution, Start, solve
+from dcnet._estimation.solver import Problem, Start, solve
 from dcnet._estimation.spec import Spec
+from dcnet._inference.cells import Cells
 from dcnet._typing import Array
 
 _MAX_TIME_STEPS = 10_000
@@ -26,20 +30,6 @@ def side_counts(sample: Sample, cell: Interval, sums: tuple[Array, Array], side:
     if side < 0:
         return np.array([sums[0].sum()]) / cell.roughness
     return (sums[0] + sums[1] if sample.undirected else sums[side]) / cell.roughness
-
-
-def observed_counts(sample: Sample, cells: list[Interval], side: int) -> Array:
-    """The events of each node, cells by nodes."""
-    margins = [sample.local(cell).margins for cell in cells]
-    counts = [
-        side_counts(sample, c, (m.rows, m.columns), side)
-        for c, m in zip(cells, margins, strict=True)
-    ]
-    return np.round(counts).astype(np.int64)
-
-
-def _fitted(solution: Solution) -> tuple[Array, Array]:
-    return solution.point.system.rows, solution.point.system.columns
 
 
 def _with_offsets(sample: Sample, sender: Array, receiver: Array) -> Sample:
@@ -62,30 +52,62 @@ def _with_offsets(sample: Sample, sender: Array, receiver: Array) -> Sample:
     )
 
 
-def _with_common_effect(sample: Sample, side: int) -> Sample:
-    """The sample under a model in which the side's nodes share one effect."""
+def uncentred(sample: Sample) -> Sample:
+    """The sample with the covariates as the user coded them, up to their scale."""
+    if not (sample.scaling.sender.any() or sample.scaling.receiver.any()):
+        return sample
+    return _with_offsets(sample, sample.scaling.sender, sample.scaling.receiver)
+
+
+def with_common_effect(sample: Sample, side: int, history: Array) -> Sample:
+    """The sample under a model in which the side's nodes share one effect.
+
+    The terms marked `history` get all their offsets back, so that they have one value at rest.
+    """
     other, scaling, effects = 1 - side, sample.scaling, "none"
     offsets = [x - x.mean(axis=1, keepdims=True) for x in (scaling.sender, scaling.receiver)]
     if other in sample.sides and not sample.undirected:
-        offsets[other][:] = 0
+        offsets[other][~history] = 0
         effects = ("sender", "receiver")[other]
     return replace(_with_offsets(sample, *offsets), effects=effects)
 
 
-def expected_if_alike(
-    sample: Sample, cells: list[Interval], spec: Spec, side: int
-) -> Iterator[Array]:
-    """Each cell's counts if the side's nodes share one effect; NaN if that fit fails."""
-    null, start = _with_common_effect(sample, side), None
+def at_rest(sample: Sample, history: Array) -> tuple[PairDesign, Array]:
+    """The design with the marked, uncentred terms held at their usual values, and those values."""
+    design, pieces = sample.design, sample.design.pieces
+    if not history.any():
+        return design, np.empty(0)
+    start, stop = pieces.bounds()
+    usual = np.argmax(pieces.owner.spread(design.index.pair_counts()) * (stop - start))
+    z = pieces.z.copy()
+    z[history] = z[history, usual, None]
+    return replace(design, pieces=replace(pieces, z=z)), z[history, usual]
+
+
+@dataclass(frozen=True)
+class AlikeFit:
+    """One cell's gamma and counts by node if a side's nodes share one effect; NaN if that fails."""
+
+    gamma: Array
+    counts: Array
+
+
+def fits_if_alike(
+    sample: Sample, cells: list[Interval], spec: Spec, side: int, history: Array
+) -> Iterator[AlikeFit]:
+    """Fit each cell, in the units of `with_common_effect`."""
+    null, start = with_common_effect(sample, side, history), None
+    nothing = np.zeros(sample.n_terms), np.zeros(sample.shape[side])
     for cell in cells:
         local = null.local(cell)
         if local.margins.total == 0:
-            yield np.zeros(sample.shape[side])
+            yield AlikeFit(*nothing)
         elif (solution := solve_local(null, local, start, spec)).converged:
-            start = solution.start()
-            yield side_counts(sample, cell, _fitted(solution), side)
+            start, system = solution.start(), solution.point.system
+            sums = system.rows, system.columns
+            yield AlikeFit(solution.gamma, side_counts(sample, cell, sums, side))
         else:
-            yield np.full(sample.shape[side], np.nan)
+            yield AlikeFit(*(values + np.nan for values in nothing))
 
 
 def _time_steps(sample: Sample) -> Array | None:
@@ -113,51 +135,85 @@ def _time_densities(sample: Sample, cells: list[Interval]) -> Array:
     return np.array([cell.reaches(steps).mean() * cell.roughness * sample.length for cell in cells])
 
 
-def expected_if_constant(
-    sample: Sample, cells: list[Interval], spec: Spec, sides: tuple[int, ...]
-) -> list[Array] | None:
-    """Each side's counts, cells by nodes, if node effects are constant and gamma is not.
+@dataclass(frozen=True)
+class ConstantNodes:
+    """A fit with constant node effects u and v, and a gamma and a level for each cell.
 
-    Starting from the static fit, it refits each cell's gamma and the node effects in turn.
-    None if a fit fails.
+    `sample` is uncentred, as a change in gamma acts on the user's covariates; centred ones would
+    move the node effects. `static` has each piece's rate at `gamma`, before the cells' `changes`.
     """
-    design, scaling = sample.design, sample.scaling
-    whole = sample.local(Interval(*sample.window, sample.window))
-    nodes = solve_local(sample, whole, None, spec)
-    static = np.exp(nodes.gamma @ design.pieces.z)
 
-    # A change in gamma acts on the user's covariates: centred ones would move the node effects.
-    uncentred = _with_offsets(sample, scaling.sender, scaling.receiver)
-    margins = [uncentred.local(cell).margins for cell in cells]
-    changes = np.zeros((len(cells), sample.n_terms))
-    shares, densities = None, _time_densities(sample, cells)
+    sample: Sample
+    cells: Cells
+    u: Array
+    v: Array
+    gamma: Array
+    static: Array
+    changes: Array
+    levels: Array
+
+    def rates(self, k: int, design: PairDesign | None = None) -> Array:
+        """The events that one pair of each piece expects in a cell, before its node effects."""
+        design, cell = design or self.sample.design, self.cells.intervals[k]
+        exposure = cell.exposure(design.pieces) * (self.levels[k] / cell.roughness)
+        return Rates.at(design, exposure * self.static, self.changes[k]).by_piece
+
+    def masses(self, history: Array | None = None) -> Array:
+        """The same as cells by slots; with `history`, as if the marked terms were at rest."""
+        fit, design = self, self.sample.design
+        if history is not None:
+            design = at_rest(self.sample, history)[0]
+            shift = self.gamma @ (design.pieces.z - self.sample.design.pieces.z)
+            fit = replace(self, static=self.static * np.exp(shift))
+        cells = range(len(self.cells))
+        return np.array([design.pieces.owner.sum(fit.rates(k, design)) for k in cells])
+
+
+def fit_constant_nodes(
+    sample: Sample, cells: Cells, spec: Spec, relative: bool
+) -> ConstantNodes | None:
+    """Starting from the static fit, refit the cells and the node effects in turn.
+
+    Unless `relative`, all cells have one level. None if a fit fails.
+    """
+    design, coded, shares = sample.design, uncentred(sample), cells.lengths / cells.lengths.sum()
+    control, densities = replace(spec.control, tol=1e-5), _time_densities(sample, cells.intervals)
+    margins = [sample.local(cell).margins for cell in cells.intervals]
+    whole = Margins(*(shares @ [getattr(m, x) for m in margins] for x in ("rows", "columns", "z")))
+    exposure = sum(
+        x * cell.exposure(design.pieces)
+        for x, cell in zip(shares * densities, cells.intervals, strict=True)
+    )
+    nodes = solve(Problem(design, np.asarray(exposure), whole, sample.effects), None, spec.control)
+    gamma, static = nodes.gamma, np.exp(nodes.gamma @ design.pieces.z)
+    targets = [coded.local(cell).margins for cell in cells.intervals]
+    changes, levels = np.zeros((len(cells), sample.n_terms)), densities.copy()
+    fitted = np.zeros((len(cells), sum(sample.shape)))
     for _ in range(_MAX_ROUNDS):
         if not nodes.converged:
             return None
-        exposure, fitted = np.zeros(len(static)), []
-        for k, cell in enumerate(cells):
+        previous, fitted, mean = fitted, np.zeros(fitted.shape), np.zeros(len(static))
+        for k, (cell, target) in enumerate(zip(cells.intervals, targets, strict=True)):
             within = static * densities[k] * cell.exposure(design.pieces)
-            # A cell with no events still needs a scale for the solver's tolerance.
-            target = Margins(whole.margins.rows, whole.margins.columns, margins[k].z)
-            problem = Problem(uncentred.design, within, target, "fixed", given=(nodes.u, nodes.v))
-            solution = solve(problem, Start(changes[k]), replace(spec.control, tol=1e-5))
-            if not solution.converged:
+            if not within.any() or (relative and target.total == 0):
+                levels[k] = 0
+                continue
+            if not relative:  # a cell with no events still needs a scale for the tolerance
+                target = replace(whole, z=target.z)
+            effects = "none" if relative else "fixed"
+            problem = Problem(coded.design, within, target, effects, given=(nodes.u, nodes.v))
+            if not (solution := solve(problem, Start(changes[k]), control)).converged:
                 return None
-            changes[k] = solution.gamma
-            exposure += solution.point.rates.by_piece * (cell.stop - cell.start) / sample.length
-            fitted.append(_fitted(solution))
-        expected = [
-            np.array([side_counts(sample, c, f, side) for c, f in zip(cells, fitted, strict=True)])
-            for side in sides
-        ]
-        previous, shares = (
-            shares,
-            np.hstack([x / np.maximum(x.sum(axis=0), 1e-300) for x in expected]),
-        )
-        if sample.n_terms == 0 or (
-            previous is not None and np.abs(shares - previous).max() * len(cells) < _SHARE_TOLERANCE
-        ):
+            point = solution.point
+            level = point.u.max() / nodes.u.max()
+            changes[k], levels[k] = point.gamma, densities[k] * level
+            mean += point.rates.by_piece * (level * shares[k])
+            fitted[k] = np.append(point.system.rows, point.system.columns) * shares[k]
+        totals = fitted.sum(axis=0)
+        moved = np.abs(fitted * reciprocal(totals) - previous * reciprocal(previous.sum(axis=0)))
+        if moved.max() * len(cells) < _SHARE_TOLERANCE or not (sample.n_terms or relative):
             break
-        problem = Problem(design, exposure, whole.margins, sample.effects, hold_gamma=True)
+        problem = Problem(design, mean, whole, sample.effects, hold_gamma=True)
         nodes = solve(problem, Start(np.zeros(sample.n_terms)), spec.control)
-    return expected
+    in_coded_units = gamma * coded.scaling.scale / sample.scaling.scale
+    return ConstantNodes(coded, cells, nodes.u, nodes.v, in_coded_units, static, changes, levels)

@@ -1,4 +1,4 @@
-"""The paper's Wald-type maximum statistics for node effects, with one normal multiplier a pair."""
+"""The paper's Wald-type maximum statistics, with one normal multiplier a pair."""
 
 from __future__ import annotations
 
@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from dcnet._design.pairs import Groups
 from dcnet._design.projection import reciprocal
+from dcnet._estimation.influence import Influence
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import MIN_NODE_EVENTS, Spec
+from dcnet._estimation.units import covariances_over_time
+from dcnet._inference.curves import Curves
 from dcnet._inference.maxima import (
     Evidence,
     draw_maxima,
@@ -19,6 +23,7 @@ from dcnet._inference.maxima import (
     largest_change,
     largest_changes,
     largest_gaps,
+    normal_draws,
     precision_of,
 )
 from dcnet._parallel import Workers
@@ -140,11 +145,13 @@ def paper_node_trend(
     variances[np.isnan(effects)] = np.nan
     first, second = np.triu_indices(len(fits), 1)
     precision = precision_of(variances[first] + variances[second])
-    statistic, when = largest_change(effects, precision)
+    statistic, when, sign = largest_change(effects, precision)
     loadings = [sparse.vstack([fit[s].loadings for s in sample.sides], "csr") for fit in fits]
     sampler = _TrendSampler(loadings, column, signs, precision)
     draws = draw_maxima(workers, sampler, sample.ordered_pairs.size, n_boot, rng)
-    return Evidence(statistic, positions[when], side, item, draws, len(times) - len(fits))
+    return Evidence(
+        statistic, times[positions[when]], sign, side, item, draws, len(times) - len(fits)
+    )
 
 
 @dataclass(frozen=True)
@@ -170,7 +177,7 @@ def paper_heterogeneity(
     """The paper's D_alpha or D_beta; the latter leaves out the last node, its reference."""
     n = sample.shape[side]
     positions, fits = _fits(workers, sample, times, spec, sample.shape[1] - 1)
-    gaps, sampler = np.full((len(times), n), -np.inf), _GapSampler([], [])
+    gaps, sampler = np.full((len(times), n), np.nan), _GapSampler([], [])
     for position, fit in zip(positions, fits, strict=True):
         nodes = np.flatnonzero(np.isfinite(fit[side].effects[: n - side]))
         if len(nodes) > 1:
@@ -181,9 +188,51 @@ def paper_heterogeneity(
             sampler.variances.append(fit[side].variances[nodes])
     if not sampler.loadings:
         return None
-    statistic = np.where(np.isfinite(gaps).any(axis=0), gaps.max(axis=0), np.nan)
+    when = np.nan_to_num(np.abs(gaps), nan=-1).argmax(axis=0)
+    gap = gaps[when, np.arange(n)]
     draws = draw_maxima(workers, sampler, sample.ordered_pairs.size, n_boot, rng)
     omitted = len(times) - len(sampler.loadings)
     return Evidence(
-        statistic, gaps.argmax(axis=0)[None], np.full(n, side), np.arange(n), draws, omitted
+        np.abs(gap), times[when][None], np.sign(gap), np.full(n, side), np.arange(n), draws, omitted
     )
+
+
+def paper_coefficient_trend(
+    workers: Workers,
+    sample: Sample,
+    times: Array,
+    spec: Spec,
+    terms: Array,
+    n_boot: int,
+    rng: np.random.Generator,
+) -> Evidence | None:
+    """The largest standardised change of a term between two times. None without two fits."""
+    curves = Curves.at(workers, times, spec)
+    n_times = len(curves.positions)
+    if n_times < 2:
+        return None
+    covariances = covariances_over_time(sample, curves.influences, spec)[terms]
+    params, variances = curves.params[:, terms], np.diagonal(covariances, axis1=1, axis2=2).T
+    first, second = np.triu_indices(n_times, 1)
+    usable = np.isfinite(params[first] + params[second])
+    precision = precision_of((variances[first] + variances[second]) * usable)
+    statistic, when, sign = largest_change(params, precision)
+    entries = (terms * n_times + np.arange(n_times)[:, None]).ravel()  # times by terms
+    covariance = _multiplier_covariance(sample, curves.influences)[np.ix_(entries, entries)]
+    draws = normal_draws(covariance, n_boot, rng).T.reshape(*params.shape, -1)
+    maxima, sides = largest_changes(draws, precision), np.full(len(terms), -1)
+    items, omitted = np.arange(len(terms)), len(times) - n_times
+    return Evidence(statistic, times[curves.positions[when]], sign, sides, items, maxima, omitted)
+
+
+def _multiplier_covariance(sample: Sample, influences: list[Influence]) -> Array:
+    """Given the data, the paper's draws, one normal multiplier a pair, have this covariance."""
+    pairs = sample.ordered_pairs
+    sums = np.empty((sample.n_terms, len(influences), pairs.size))
+    for k, influence in enumerate(influences):
+        local = sample.local(influence.weighting)
+        zt = influence.residualise(local.events, sample.z[:, local.rows])
+        values = influence.of_events(zt, local.events.weighted(local.weights), local.events.time)
+        sums[:, k] = Groups(pairs.listed()[local.rows], pairs.size).sum(values)
+    rows = sums.reshape(-1, pairs.size)
+    return rows @ rows.T

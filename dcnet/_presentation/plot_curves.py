@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from dcnet._data.ids import find_ids
 from dcnet._errors import InputError, first_few
-from dcnet._estimation.node_effects import N_EFF
 from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import (
     COLORS,
@@ -157,7 +156,7 @@ def _busiest(results: DCCoxNetworkResults, sides: list[int]) -> list[Any]:
             results._description, ("sender", "receiver")[side], None, "rate", None
         )
         counts = (
-            results._node_effects(request, True)[:, N_EFF].sum(axis=0)
+            results._node_effects(request, True).n_eff.sum(axis=0)
             if sample is None
             else sample.totals[side]
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcnet._estimation.spec import FEW_DYADS
 from dcnet._fit_options import resolve_times
 from dcnet._presentation.tables import Table, TextSummary
 
@@ -33,6 +34,10 @@ def _number(value: float, decimals: int = 4, beside: float = 0.0) -> str:
 
 def _pvalue(value: float) -> str:
     return f"{value:.3f}"
+
+
+def _df(value: float) -> str:
+    return f"{value:.1f}!" if value < FEW_DYADS else f"{value:.0f}"
 
 
 def _time(value: Any, times: pd.Index) -> str:
@@ -62,7 +67,8 @@ def _header(title: str, facts: dict[str, str]) -> Table:
 def _coefficients(point: PointResults, alpha: float) -> list[Table]:
     if point.params.empty:
         return []
-    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    name = "t" if point.use_t else "z"
+    header = ["", "coef", "std err", name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     columns = (
         point.params,
         point.bse,
@@ -82,7 +88,10 @@ def _coefficients(point: PointResults, alpha: float) -> list[Table]:
         ]
         for name, coef, se, z, p, lower, upper in zip(point.params.index, *columns, strict=True)
     ]
-    return [Table(point._title, header, rows, "lrrrrrr")]
+    if point.use_t:
+        header.append("df")
+        rows = [[*row, _df(df)] for row, df in zip(rows, point.df, strict=True)]
+    return [Table(point._title, header, rows, "l" + "r" * (len(header) - 1))]
 
 
 def point_summary(point: PointResults, alpha: float) -> TextSummary:
@@ -106,7 +115,10 @@ def fit_summary(results: DCCoxNetworkResults, alpha: float, times: Any) -> TextS
         rows = []
         for k, name in enumerate(description.terms.names):
             cells = [
-                (_number(one.params[k], 3, one.bse[k]) + " ", f"({_number(one.bse[k], 3)})")
+                (
+                    _number(one.params[k], 3, one.bse[k]) + " !"[int(one.few_dyads[k])],
+                    f"({_number(one.bse[k], 3)})",
+                )
                 if np.isfinite(one.params[k])
                 else ("thin " if one.converged else "failed ", "")
                 for one in found
@@ -116,7 +128,7 @@ def fit_summary(results: DCCoxNetworkResults, alpha: float, times: Any) -> TextS
         tables.append(
             Table("Coefficients over time (standard errors)", header, rows, "l" + "r" * len(shown))
         )
-    notes = [*results._notes(), results._pooled_problem()]
+    notes = [*results._notes(), *results._pooled_notes()]
     if not description.terms.names:
         notes.append("The formula has no terms; see node_effects() and baseline.")
     return TextSummary(tables, [note for note in notes if note])
@@ -141,13 +153,14 @@ def hypothesis_summary(test: NetworkTestResults, alpha: float) -> TextSummary:
     )
     rows = []
     for row in strongest.itertuples():
-        when = " and ".join(
+        when = " to ".join(
             _time(t, test.times) for t in (row.time, row.other_time) if not pd.isna(t)
         )
         rows.append(
             [
                 row.kind,
                 str(row.name),
+                row.direction,
                 when or "whole window",
                 f"{row.statistic:.3f}",
                 f"{row.pvalue:.3g}",
@@ -159,9 +172,9 @@ def hypothesis_summary(test: NetworkTestResults, alpha: float) -> TextSummary:
         Table("Null hypotheses", ["part", "null", "statistic", "P-value"], parts, "llrr"),
         Table(
             f"Strongest evidence ({significant})",
-            ["", "name", "when", "statistic", "adj. P"],
+            ["", "name", "direction", "when", "statistic", "adj. P"],
             rows,
-            "lllrr",
+            "llllrr",
         ),
     ]
     notes = list(test.notes)
@@ -180,7 +193,7 @@ def gof_summary(gof: GoodnessOfFit) -> TextSummary:
     """The overdispersion, and the nodes whose counts stray furthest from the fit."""
     times = gof.senders.index.levels[0]
     facts = {
-        "Pearson dispersion": f"{gof.dispersion:.3f}",
+        "Pair dispersion": f"{gof.dispersion:.3f}",
         "Frailty variance": f"{gof.frailty_variance:.3f}",
     }
     rows = [
@@ -196,8 +209,7 @@ def gof_summary(gof: GoodnessOfFit) -> TextSummary:
     ]
     header = ["", "node", "time", "observed", "fitted", "gap"]
     notes = [
-        "Poisson counts have a dispersion near 1 and a frailty variance near 0. Much more means "
-        'that pairs differ beyond the model: keep cov_type="dyad", and distrust the node tests.',
+        gof.verdict,
         "A gap is observed less fitted, over the square root of the node's total count.",
     ]
     tables = [

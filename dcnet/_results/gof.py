@@ -11,6 +11,28 @@ from dcnet._inference.fitted import FitCheck
 from dcnet._results.display import PrintsSummary
 from dcnet._results.nodes import time_by_node
 
+_HARMLESS = 1.1
+
+
+def _verdict(dispersion: float, overdispersed: bool, cov_type: str) -> str:
+    if np.isnan(dispersion):
+        return "Too few pairs to judge the dispersion. Treat all standard errors with care."
+    if not overdispersed:
+        return (
+            "No overdispersion: the pairs' counts vary about as Poisson counts do. Change nothing."
+        )
+    advice = (
+        'Errors and node tests under cov_type="events" overstate the evidence. Refit with '
+        'cov_type="dyad".'
+        if cov_type == "events"
+        else f'Keep cov_type="{cov_type}", whose errors and tests allow for it. A history term, '
+        "such as np.log1p(inertia(w)), may explain it."
+    )
+    return (
+        f"Overdispersed: the pairs' counts vary {dispersion:.1f} times as much as Poisson counts, "
+        f"so pairs are bursty or differ in ways that the formula lacks. {advice}"
+    )
+
 
 class GoodnessOfFit(PrintsSummary):
     """Observed against fitted counts, as `gof` returns them.
@@ -21,14 +43,18 @@ class GoodnessOfFit(PrintsSummary):
         The cumulative `observed` and `fitted` counts, indexed by (time, node). In an undirected
         network both count each event at both of its nodes.
     dispersion : float
-        Pearson's statistic for the pairs' total counts over its degrees of freedom. It is near
-        1 for Poisson counts.
+        The variance of the pairs' total counts over their mean. Pairs count in proportion to
+        their events, so empty ones do not dilute it. It is near 1 for Poisson counts.
+    overdispersed : bool
+        Whether the dispersion is above 1.1, and more than three standard errors above 1.
+    verdict : str
+        What that means, and what to do.
     frailty_variance : float
         A moment estimate of the variance of an unobserved factor, with mean 1, on each pair's
         rate. It is near 0 for Poisson counts.
     """
 
-    def __init__(self, check: FitCheck, description: Description) -> None:
+    def __init__(self, check: FitCheck, description: Description, cov_type: str) -> None:
         labels = description.labels
         times = labels.clock.to_index(check.times)
         last_of_label = ~times.duplicated(keep="last")
@@ -45,6 +71,8 @@ class GoodnessOfFit(PrintsSummary):
             )
         )
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
+        self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
+        self.verdict = _verdict(self.dispersion, self.overdispersed, cov_type)
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))
 
     def largest_gaps(self) -> pd.DataFrame:

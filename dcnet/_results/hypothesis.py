@@ -52,7 +52,9 @@ class NetworkTestResults(PrintsSummary):
     details : pandas.DataFrame
         A row for each term or node, strongest first: its `part`, `kind`, `name`, largest
         `statistic`, `pvalue` adjusted for all rows, and the `time` at which it is largest
-        (missing for the whole window). A change runs from `time` to `other_time`.
+        (missing for the whole window). A change runs from `time` to `other_time`, and its
+        `direction` is "rises" or "falls"; a level is "above" or "below" what the null expects.
+        A ``c_i:c_j`` term has a row for each cell, those of the reference level included.
     times : pandas.Index
         The times tested.
     notes : list of str
@@ -88,7 +90,7 @@ class NetworkTestResults(PrintsSummary):
             )
             for part in parts
         ]
-        columns = ["part", "kind", "name", "statistic", "pvalue", "time", "other_time"]
+        columns = ["part", "kind", "name", "statistic", "pvalue", "time", "other_time", "direction"]
         details = pd.concat(frames)[columns]
         self.details = details.sort_values(
             ["pvalue", "statistic"], ascending=[True, False], ignore_index=True

@@ -12,8 +12,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from dcnet._data.ids import code_ids
 from dcnet._description import Description
 from dcnet._errors import InputError, check_option, first_few, warn
-from dcnet._estimation.node_effects import CEILING, ESTIMATE, N_EFF, STD_ERR, UNDETERMINED, Request
-from dcnet._results.point import normal_quantile
+from dcnet._estimation.node_effects import NodeEstimates, Request
+from dcnet._results.point import quantile
 from dcnet._typing import Array
 
 
@@ -71,18 +71,18 @@ def check_request(
 
 
 def node_frame(
-    description: Description, times: pd.Index, request: Request, found: Array, alpha: float
+    description: Description, times: pd.Index, request: Request, found: NodeEstimates, alpha: float
 ) -> pd.DataFrame:
-    """Label the effects, times by rows by nodes, and add their intervals."""
-    estimate, std_err, ceiling, n_eff = (
-        found[:, row].ravel() for row in (ESTIMATE, STD_ERR, CEILING, N_EFF)
+    """Label the effects, times by nodes, and add their intervals."""
+    estimate, std_err, df, ceiling, n_eff = (
+        x.ravel() for x in (found.estimate, found.std_err, found.df, found.ceiling, found.n_eff)
     )
-    half = normal_quantile(alpha) * std_err
+    half = quantile(alpha, df) * std_err
     lower, upper = estimate - half, estimate + half
     thin = np.isnan(estimate) & np.isfinite(ceiling)
     lower[thin] = -np.inf
     upper[thin] = ceiling[thin] + np.log(special.gammaincinv(n_eff[thin] + 1, 1 - alpha / 2))
-    if n_open := int(found[:, UNDETERMINED].sum()):
+    if n_open := int(found.undetermined.sum()):
         cause = "a thin reference node, " if request.normalize == "reference" else ""
         warn(
             f"{n_open:,} of {len(estimate):,} node effects are NaN although the nodes have events: "
@@ -96,6 +96,7 @@ def node_frame(
         "lower": lower,
         "upper": upper,
         "n_eff": n_eff,
+        "df": df,
     }
     return pd.DataFrame(
         columns, time_by_node(times, side_labels(description, request.side)[request.nodes])

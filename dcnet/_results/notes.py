@@ -10,13 +10,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from dcnet._description import Description
 from dcnet._errors import counted, first_few, warn
 from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
-from dcnet._estimation.spec import MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
 from dcnet._typing import Array
 
 # The published node tests lose their size below about this many effective events a node.
 _PAPER_NODE_EVENTS = 20
 _PAPER_OFF_CENTRE = 0.5
+_NODE_ERROR_RATIO = 1.5
 
 
 def _names(description: Description, marked: Any) -> str:
@@ -48,10 +50,34 @@ def thin_note(description: Description, estimates: Estimates, nodes: bool = True
         sentences.append(
             "One pair of nodes carries most of "
             f"{_names(description, estimates.fragile.any(axis=0))} "
-            f"in {counted(estimates.fragile.sum(), 'estimate')}. Dyad standard errors are then "
-            'too small; use a wider bandwidth, or compare cov_type="events".'
+            f"in {counted(estimates.fragile.sum(), 'estimate')}. Dyad standard errors can "
+            'then be too small; use a wider bandwidth, or compare cov_type="events".'
         )
     return " ".join(sentences)
+
+
+def few_dyads_note(description: Description, estimates: Estimates) -> str:
+    """Name the terms whose estimates, at several times, have few degrees of freedom."""
+    few = estimates.few_dyads
+    if not few.any():
+        return ""
+    return (
+        f"A handful of dyads (df under {FEW_DYADS:g}, marked !) carry {few.sum():,} of "
+        f"{counted(few.size, 'estimate')}, in {_names(description, few.any(axis=0))}. The "
+        "intervals allow for that, but such an estimate says little about other pairs."
+    )
+
+
+def node_clustering_note(description: Description, spec: Spec, pooled: Pooled) -> str:
+    """Say so if errors clustered by node would be much larger."""
+    ratios = pooled.node_bse / pooled.estimates.bse
+    if spec.method == "paper" or not (larger := ratios > _NODE_ERROR_RATIO).any():
+        return ""
+    return (
+        f'cov_type="node" would make the pooled error of {_names(description, larger)} up to '
+        f"{ratios[larger].max():.1f} times as large. Use it if pairs that share a node may be "
+        "dependent, as when one message goes to several people."
+    )
 
 
 def convergence_note(
@@ -92,7 +118,7 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         "Start": description.name_time(description.window[0]),
         "Stop": description.name_time(description.window[1]),
         "Method": spec.method,
-        "Covariance": spec.cov_type,
+        "Covariance": spec.cov_type + ", small-sample" * spec.small_sample,
         "Bias correction": "yes" if spec.bias_correction and not spec.is_static else "no",
         "Kernel": f"{spec.kernel} ({rule} bandwidth)",
         "Bandwidth, nodes": labels.clock.describe_width(spec.h_nodes),

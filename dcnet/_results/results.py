@@ -15,8 +15,8 @@ from dcnet._data.columns import require_frame
 from dcnet._data.events import read_pairs
 from dcnet._errors import InputError, as_generator, check_level, counted, warn
 from dcnet._estimation.estimates import Estimates, estimate_path
-from dcnet._estimation.node_effects import Request, baseline_path, node_effect_path
-from dcnet._estimation.pooled import estimate_pooled
+from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
+from dcnet._estimation.pooled import Pooled, estimate_pooled
 from dcnet._estimation.spec import Spec
 from dcnet._inference.curves import band_maxima
 from dcnet._inference.draw_events import draw_from_fit
@@ -32,8 +32,10 @@ from dcnet._results.nodes import check_request, node_frame
 from dcnet._results.notes import (
     convergence_note,
     design_notes,
+    few_dyads_note,
     header_facts,
     method_notes,
+    node_clustering_note,
     thin_note,
     warn_about,
 )
@@ -59,6 +61,8 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         The model that was fitted.
     method, cov_type, kernel : str
         The choices of the fit.
+    small_sample : bool
+        Whether errors are corrected for leverage, with t quantiles.
     nobs : int
         The number of events in the window.
     """
@@ -75,6 +79,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         self.model, self._description = model, model._description
         self._spec, self._rule, self._grid, self._estimates = spec, rule, grid, estimates
         self.method, self.cov_type, self.kernel = spec.method, spec.cov_type, spec.kernel
+        self.small_sample = spec.small_sample
         self.nobs = self._description.n_events
         self._pool = workers
         self._kept: dict[str, Any] = {}
@@ -94,6 +99,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         )
 
     def _pooled(self) -> Estimates:
+        return self._pooled_fit().estimates
+
+    def _pooled_fit(self) -> Pooled:
         return self._keep("pooled", "pooled()", lambda w: estimate_pooled(w, w.shared, self._spec))
 
     def _baseline(self) -> Array:
@@ -110,9 +118,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
             lambda w: method_notes(self._description, self._spec, w.shared),
         )
 
-    def _node_effects(self, request: Request, is_default: bool) -> Array:
-        def compute(workers: Workers) -> Array:
-            return np.array(
+    def _node_effects(self, request: Request, is_default: bool) -> NodeEstimates:
+        def compute(workers: Workers) -> NodeEstimates:
+            return NodeEstimates.stack(
                 workers.map(node_effect_path, self._grid, "Node effects", self._spec, request)
             )
 
@@ -120,8 +128,13 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         if is_default:
             return self._keep(name, "node_effects()", compute)
         if request.normalize == "rate" and name in self._kept and self.model._sample is None:
-            return self._kept[name][:, :, request.nodes]
+            return self._kept[name].of_nodes(request.nodes)
         return compute(self._workers(f"node_effects(normalize={request.normalize!r})"))
+
+    def _tester(self, purpose: str) -> Tester:
+        feedback = self.model._feedback
+        history = feedback.history_terms if feedback else np.zeros(len(self._terms), dtype=bool)
+        return Tester(self._description, self._spec, self._workers(purpose), history)
 
     def _facts(self) -> dict[str, str]:
         return header_facts(self._description, self._spec, self._rule)
@@ -131,6 +144,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         about_fit = [
             convergence_note(description, self._spec, self._grid, estimates),
             thin_note(description, estimates),
+            few_dyads_note(description, estimates),
         ]
         return [*design_notes(description), *filter(None, about_fit), *self._method_notes()]
 
@@ -173,6 +187,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         problems = [
             convergence_note(description, self._spec, times, stacked),
             thin_note(description, stacked),
+            few_dyads_note(description, stacked),
         ]
         return self._point(found, f"Coefficients at {description.name_time(times[0])}", problems)
 
@@ -182,9 +197,17 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         note = thin_note(self._description, Estimates.stack([self._pooled()]), nodes=False)
         return note and f"In the pooled fit: {note}"
 
+    def _pooled_notes(self) -> list[str]:
+        few = few_dyads_note(self._description, Estimates.stack([self._pooled()]))
+        return [
+            self._pooled_problem(),
+            few and f"In the pooled fit: {few}",
+            node_clustering_note(self._description, self._spec, self._pooled_fit()),
+        ]
+
     def _pooled_results(self) -> PointResults:
         return self._point(
-            self._pooled(), "Pooled coefficients (constant over time)", [self._pooled_problem()]
+            self._pooled(), "Pooled coefficients (constant over time)", self._pooled_notes()
         )
 
     def pooled(self) -> PointResults:
@@ -240,7 +263,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         Returns
         -------
         pandas.DataFrame
-            The estimate, std_err, lower, upper and n_eff, indexed by (time, node). Below one
+            The estimate, std_err, lower, upper, n_eff and df, indexed by (time, node). Below one
             effective event there is only an upper bound. A node outside its spells is NaN.
 
         Notes
@@ -262,6 +285,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         terms: Any = None,
         n_boot: int = 999,
         rng: Any = None,
+        relative: bool = False,
     ) -> NetworkTestResults:
         """Test that the coefficients, the node effects or both are constant over time.
 
@@ -270,20 +294,22 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         which : {"all", "coef", "nodes"}
             "all" joins by Bonferroni the parts that the model has.
         times : int or array_like, optional
-            The times to compare; by default 9 to 24 inside the window.
+            The times to compare, each with the events near it; by default 8 to 24 cells that
+            cover the window.
         terms : str or list of str, optional
-            The coefficients to test; all by default.
+            The coefficients to test, while the others may vary; all by default.
         n_boot : int
             The number of draws from the null.
         rng : int or numpy.random.Generator, optional
             Pass a seed for a reproducible p-value.
+        relative : bool
+            Whether the nodes' test leaves the overall level free, and so asks about their shares.
 
         Returns
         -------
         NetworkTestResults
         """
-        tester = Tester(self._description, self._spec, self._workers("test_trend()"))
-        return tester.trend(which, times, terms, n_boot, rng)
+        return self._tester("test_trend()").trend(which, times, terms, n_boot, rng, relative)
 
     def test_heterogeneity(
         self, which: str = "all", times: Any = None, n_boot: int = 999, rng: Any = None
@@ -295,7 +321,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         which : {"all", "sender", "receiver"}
             "all" joins by Bonferroni the sides that have effects, or both if neither has.
         times : int or array_like, optional
-            The times to test; by default 9 to 24 inside the window, and the window as a whole.
+            The times to test; by default cells that cover the window, and the window as a whole.
         n_boot, rng
             As in `test_trend`.
 
@@ -303,8 +329,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         -------
         NetworkTestResults
         """
-        tester = Tester(self._description, self._spec, self._workers("test_heterogeneity()"))
-        return tester.heterogeneity(which, times, n_boot, rng)
+        return self._tester("test_heterogeneity()").heterogeneity(which, times, n_boot, rng)
 
     def predict(self, pairs: Any) -> pd.Series:
         """The fitted rate of pairs at given times; per day with dates.
@@ -382,7 +407,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
                 "with no converged fit.",
                 ConvergenceWarning,
             )
-        return GoodnessOfFit(check, self._description)
+        return GoodnessOfFit(check, self._description, self.cov_type)
 
     def summary(self, alpha: float = 0.05, times: Any = None) -> Summary:
         """The pooled coefficients, the curves at a few times, and notes.

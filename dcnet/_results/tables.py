@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dcnet._description import Description
 from dcnet._errors import check_level
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.spec import Spec
 from dcnet._results.nodes import time_by_node
-from dcnet._results.point import normal_quantile, two_sided
+from dcnet._results.point import quantile, two_sided
 from dcnet._typing import Array
 
 
@@ -68,18 +69,26 @@ class CoefficientTables:
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """The z statistics."""
+        """The estimates over their standard errors."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.DataFrame:
         """The two-sided p-values, each for one time."""
-        return self._frame(two_sided(self.tvalues.to_numpy()))
+        return self._frame(two_sided(self.tvalues.to_numpy(), self._estimates.df))
 
     @property
     def n_eff(self) -> pd.DataFrame:
         """The effective number of events behind each estimate. Below 3, the estimate is NaN."""
         return self._frame(self._estimates.n_eff)
+
+    @property
+    def df(self) -> pd.DataFrame:
+        """The degrees of freedom of the t quantiles: twice the dyads that carry each error.
+
+        They are infinite under ``small_sample=False`` and ``cov_type="events"``.
+        """
+        return self._frame(self._estimates.df)
 
     @property
     def converged(self) -> pd.Series:
@@ -105,12 +114,12 @@ class CoefficientTables:
         return pd.DataFrame(values, index, self._terms.rename(None), copy=True)
 
     def _limits(self, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
-        critical: Any = normal_quantile(alpha)
+        level = np.full(len(self._terms), check_level(alpha))
         if simultaneous and len(self._terms):
-            critical = np.maximum(
-                np.quantile(self._band_maxima(), 1 - check_level(alpha), axis=1), critical
-            )
-        half = critical * self._estimates.bse
+            # The pointwise level at which a normal band would hold
+            critical = np.quantile(self._band_maxima(), 1 - alpha, axis=1).astype(float)
+            level = np.minimum(2 * special.ndtr(-critical), level)
+        half = quantile(level, self._estimates.df) * self._estimates.bse
         return self._estimates.params - half, self._estimates.params + half
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
@@ -147,7 +156,7 @@ class CoefficientTables:
         -------
         pandas.DataFrame
             The columns time, term, estimate, std_err, z, pvalue, lower, upper, estimate_raw,
-            n_eff and converged.
+            n_eff, converged, df and few_dyads, which flags under 10 degrees of freedom.
         """
         found, (lower, upper) = self._estimates, self._limits(alpha, simultaneous)
         z = found.params / found.bse
@@ -155,12 +164,14 @@ class CoefficientTables:
             "estimate": found.params,
             "std_err": found.bse,
             "z": z,
-            "pvalue": two_sided(z),
+            "pvalue": two_sided(z, found.df),
             "lower": lower,
             "upper": upper,
             "estimate_raw": found.raw,
             "n_eff": found.n_eff,
             "converged": np.repeat(found.converged, len(self._terms)),
+            "df": found.df,
+            "few_dyads": found.few_dyads,
         }
         flat = {name: values.ravel() for name, values in columns.items()}
         return pd.DataFrame(flat, time_by_node(self.times, self._terms)).reset_index()

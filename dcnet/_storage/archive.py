@@ -5,20 +5,18 @@ from __future__ import annotations
 import os
 import pickle
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dcnet._atomic import write_atomically
 from dcnet._errors import InputError
+from dcnet._storage.migrations import MIGRATIONS
 from dcnet._storage.state import from_state, to_state
 from dcnet._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PROTOCOL = 4
-# For each older version, the function that turns its state into the next version's.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 
 def _checksum(value: Any, running: int = 0) -> int:
@@ -58,7 +56,7 @@ def restore(envelope: dict[str, Any]) -> Any:
             "The saved results are damaged: their checksum fails. Restore or refit them."
         )
     for older in range(version, FORMAT_VERSION):
-        state = _MIGRATIONS[older](state)
+        state = MIGRATIONS[older](state)
     return from_state(state)
 
 

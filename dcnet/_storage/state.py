@@ -1,7 +1,7 @@
 """Models and results as dictionaries of builtins and numpy arrays.
 
 The keys written here are the file format. A class may change freely; a key may change only with
-a new format version and a migration in `archive`.
+a new format version and a migration in `migrations`.
 """
 
 from __future__ import annotations
@@ -16,12 +16,15 @@ from dcnet._data.network import EventLog, Labels, Options
 from dcnet._description import Description
 from dcnet._design.build import Terms
 from dcnet._design.coding import Column
+from dcnet._design.crosses import Cross
 from dcnet._design.factors import Rows
 from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Factor, Formula, Variable
 from dcnet._design.identify import Scaling
 from dcnet._design.pairs import Groups, PairDesign, PairIndex, Pieces
 from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.node_effects import NodeEstimates
+from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
@@ -33,7 +36,9 @@ from dcnet._storage.values import NotPlain, pack, pack_column, unpack, unpack_co
 State = dict[str, Any]
 
 _EVENTS = "sender receiver time count"
-_ESTIMATES = "raw params cov n_eff fragile converged nodes"
+_ESTIMATES = "raw params cov df n_eff fragile converged nodes"
+_NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined"
+_NODE_PARTS = ("sender_effects", "receiver_effects")
 _GROUPS = "codes size"
 
 
@@ -58,11 +63,13 @@ def to_state(saved: Any) -> State:
         }
     spec, kept = saved._spec, dict(saved._kept)
     if "pooled" in kept:
-        kept["pooled"] = _estimates(kept["pooled"])
+        pooled = kept["pooled"]
+        kept["pooled"] = {"estimates": _estimates(pooled.estimates), "node_bse": pooled.node_bse}
+    kept |= {name: _fields(kept[name], _NODE_ESTIMATES) for name in _NODE_PARTS if name in kept}
     return {
         "kind": "results",
         "model": _model(saved.model),
-        "spec": _fields(spec, "h_nodes h_coef kernel method cov_type bias_correction"),
+        "spec": _fields(spec, "h_nodes h_coef kernel method cov_type bias_correction small_sample"),
         "control": _fields(spec.control, "maxiter tol"),
         "rule": str(saved._rule),
         "times": saved._grid,
@@ -84,9 +91,10 @@ def from_state(state: State) -> Any:
     results = DCCoxNetworkResults(
         _read_model(state["model"]), spec, state["rule"], state["times"], estimates, None
     )
-    results._kept = dict(state["kept"])
-    if "pooled" in results._kept:
-        results._kept["pooled"] = Estimates(**results._kept["pooled"])
+    results._kept = kept = dict(state["kept"])
+    if pooled := kept.get("pooled"):
+        kept["pooled"] = Pooled(Estimates(**pooled["estimates"]), pooled["node_bse"])
+    kept |= {name: NodeEstimates(**kept[name]) for name in _NODE_PARTS if name in kept}
     return results
 
 
@@ -101,6 +109,10 @@ def _model(model: DCCoxNetwork) -> State:
         **_fields(description, "formula window n_events notes first_attribute"),
         "node_columns": {k: pack_column(values) for k, values in description.node_columns.items()},
         "terms": _fields(description.terms, "names absorbed collinear references cells"),
+        "crosses": [
+            _fields(cross, "columns interactions names directions")
+            for cross in description.terms.crosses
+        ],
         "options": _fields(description.options, "network effects self_loops risk_set missing"),
         "clock": _fields(labels.clock, "kind origin unit zone period"),
         "columns": pack(labels.columns),
@@ -117,7 +129,8 @@ def _read_model(state: State) -> DCCoxNetwork:
         pd.Index(unpack_column(side), name="node", tupleize_cols=False) for side in state["nodes"]
     ]
     labels = Labels(nodes[0], nodes[-1], Clock(**state["clock"]), unpack(state["columns"]))
-    terms, options = Terms(**state["terms"]), Options(**state["options"])
+    terms = Terms(**state["terms"], crosses=tuple(Cross(**cross) for cross in state["crosses"]))
+    options = Options(**state["options"])
     description = Description(
         state["formula"],
         terms,

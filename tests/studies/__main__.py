@@ -5,13 +5,17 @@ import os
 import tempfile
 
 from tests.report import markdown, write_block
-from tests.studies import defaults, departures, hypotheses, placebo, published, unbalanced
+from tests.studies import defaults, departures, dependent, hypotheses, published, real, unbalanced
 from tests.studies.figure import draw_figure
 from tests.studies.runner import Runner
 
 STUDIES = {
     study.__name__: study
     for study in (
+        real.real_size,
+        real.real_power,
+        real.real_coverage,
+        dependent.dependent,
         published.table_1,
         published.table_2,
         published.comparison,
@@ -24,7 +28,7 @@ STUDIES = {
         unbalanced.unbalanced,
         hypotheses.trend,
         hypotheses.heterogeneity,
-        placebo.placebo,
+        hypotheses.small_network,
         departures.uncentred,
         departures.bandwidth_rule,
         departures.approximate_inverse,
@@ -47,8 +51,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:  # several tables share their runs
         run = Runner(arguments.runs, arguments.jobs, arguments.cache or folder)
         for name in arguments.names or STUDIES:
-            if name == "placebo" and not os.environ.get("DCNET_DATA"):
-                print("placebo: skipped, as DCNET_DATA is not set")
+            if name.startswith("real_") and not os.environ.get("DCNET_DATA"):
+                print(f"{name}: skipped, as DCNET_DATA is not set")
                 continue
             table = markdown(STUDIES[name](run))
             print(f"\n{name}\n\n{table}", flush=True)

@@ -38,7 +38,7 @@ def draw_figure(run):
 
     trends = [run(hypotheses.trend_fit, 100, *level) for level in hypotheses.TRENDS[100]]
     outliers = [run(hypotheses.outlier_fit, 100, c) for c in hypotheses.OUTLIERS[100]]
-    for name, color in zip(hypotheses.METHODS, ("C0", "C1"), strict=True):
+    for name, color in zip(("paper", "default"), ("C0", "C1"), strict=True):
         for part, style in (("nodes", "o-"), ("coef", "s--")):
             shares = [one[f"{name} {part}"].mean() for one in trends]
             trend.plot(

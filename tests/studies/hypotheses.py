@@ -6,17 +6,20 @@ from tests.designs import Truth, wave
 from tests.studies.defaults import N_BOOT
 from tests.studies.runner import percent, runs_at
 
-METHODS = {"paper": "paper", "default": "profile"}
+METHODS = {"paper": {"method": "paper"}, "default": {}, "events": {"cov_type": "events"}}
 TRENDS = {100: [(0, 0), (0.3, 0.15), (0.6, 0.3)], 200: [(0, 0), (0.3, 0.15)]}
 OUTLIERS = {100: [0, 0.3, 0.9], 200: [0, 0.3]}
 
 
-def _rejections(model, rng, tests, methods=METHODS):
+def _rejections(model, rng, tests, methods=tuple(METHODS)):
     """Whether each part of the given tests rejects at 5%, by method."""
-    found = {}
-    for name, method in methods.items():
-        res = model.fit(1, method=method)
+    found, bandwidth = {}, None
+    for name in methods:
+        res = model.fit(1, bandwidth if name == "events" else None, **METHODS[name])
+        bandwidth = res.bandwidth
         for test, which in tests:
+            if (name, which) == ("events", "all"):
+                which = "nodes"  # the coefficients' test is that of the default
             parts = getattr(res, test)(which, n_boot=N_BOOT, rng=rng).parts
             found |= {f"{name} {part}": p <= 0.05 for part, p in parts["pvalue"].items()}
     return found
@@ -43,7 +46,10 @@ def outlier_fit(rng, n, c):
 
 def _row(found, parts):
     return {
-        f"{part}, {name}": percent(found[f"{name} {part}"]) for part in parts for name in METHODS
+        f"{part}, {name}": percent(found[f"{name} {part}"])
+        for part in parts
+        for name in METHODS
+        if f"{name} {part}" in found
     }
 
 
@@ -64,6 +70,26 @@ def heterogeneity(run):
     ]
 
 
+def small_fit(rng, change):
+    """Twelve nodes, of which one sender's effect moves from -change to change."""
+    moves = np.arange(12) == 0
+    truth = Truth(lambda t: 2 + change * (2 * t - 1) * moves, np.zeros(12), None, None)
+    model, found = truth.model(rng), {}
+    for name in ("default", "events"):
+        res = model.fit(1, 0.1, **METHODS[name])
+        for relative in (False, True):
+            test = res.test_trend(n_boot=N_BOOT, rng=rng, relative=relative)
+            found[name + ", relative" * relative] = test.pvalue <= 0.05
+    return found
+
+
+def small_network(run):
+    return [
+        {"change": change} | {k: percent(x) for k, x in run(small_fit, change, runs=200).items()}
+        for change in (0, 1)
+    ]
+
+
 def _constant_network(rng, events_a_node, sigmas, n=100):
     """Constant log-normal node effects, and a constant effect of a same-group indicator."""
     group = np.arange(n) % 2
@@ -77,9 +103,9 @@ def _constant_network(rng, events_a_node, sigmas, n=100):
 def thin_fit(rng, events_a_node):
     tests = [("test_trend", "all"), ("test_heterogeneity", "all")]
     model = _constant_network(rng, events_a_node, (0, 0))
-    found = _rejections(model, rng, tests, {"default": "profile"})
+    found = _rejections(model, rng, tests, ["default"])
     return found | _rejections(
-        model, rng, [("test_trend", "nodes"), ("test_heterogeneity", "sender")], {"paper": "paper"}
+        model, rng, [("test_trend", "nodes"), ("test_heterogeneity", "sender")], ["paper"]
     )
 
 
@@ -93,7 +119,7 @@ def hub_fit(rng, events_a_node):
     found = {}
     for sigmas, test in cases.items():
         found |= _rejections(
-            _constant_network(rng, events_a_node, sigmas), rng, [test], {"default": "profile"}
+            _constant_network(rng, events_a_node, sigmas), rng, [test], ["default"]
         )
     return found
 

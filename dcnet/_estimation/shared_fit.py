@@ -1,0 +1,116 @@
+"""One likelihood over several weightings, each with its own node effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dcnet._estimation.coefficients import influence_at
+from dcnet._estimation.influence import Influence
+from dcnet._estimation.kernels import Interval, Weighting
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import solve_local
+from dcnet._estimation.solver import FIRST_RADIUS, Start
+from dcnet._estimation.spec import Spec
+from dcnet._estimation.spectrum import Spectrum
+from dcnet._parallel import Workers
+from dcnet._typing import Array
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """One weighting's likelihood at a given gamma, with its node effects solved."""
+
+    objective: float
+    score: Array
+    information: Array
+    total: float
+    influence: Influence
+    inflow: Array | None
+
+
+@dataclass(frozen=True)
+class SharedFit:
+    """Each weighting's gamma, in rows, and its profile within the tolerance of that gamma."""
+
+    gammas: Array
+    parts: list[Profiled]
+
+
+def _profile(
+    sample: Sample, items: list[tuple[Weighting, Start]], spec: Spec
+) -> Iterator[Profiled]:
+    for weighting, start in items:
+        local = sample.local(weighting)
+        solution = solve_local(sample, local, start, spec, hold_gamma=True)
+        point, projection = solution.point, solution.projection
+        margins, system = local.margins, point.system
+        score = margins.z - point.rates.z_matrix.row_sums(point.v) @ point.u
+        score -= projection.a @ (margins.rows - system.rows)
+        score -= projection.b @ (margins.columns - system.columns)
+        yield Profiled(
+            point.objective if solution.converged else -np.inf,
+            score,
+            projection.information,
+            margins.total,
+            influence_at(solution, local, np.eye(len(score))),
+            solution.start().inflow,
+        )
+
+
+def fit_shared(
+    workers: Workers,
+    weightings: list[Weighting],
+    spec: Spec,
+    shared: Array,
+    shares: Array | None = None,
+) -> SharedFit | None:
+    """Maximise the sum of the likelihoods, each times its share. None if that fails.
+
+    The terms marked `shared` have one coefficient, and the others one for each weighting. Every
+    weighting must have events.
+    """
+    count, identity = len(weightings), np.eye(len(shared))
+    sample: Sample = workers.shared
+    whole = Interval(*sample.window, sample.window)
+    shares = np.ones(count) if shares is None else shares
+    own = linalg.block_diag(*[identity[:, ~shared]] * count)
+    # Each weighting's gamma is its matrix here times the parameters.
+    spread = np.hstack([np.tile(identity[:, shared], (count, 1)), own])
+    spread = spread.reshape(count, len(shared), -1)
+
+    def profile(parameters: Array, inflows: list[Array | None]) -> list[Profiled]:
+        starts = map(Start, spread @ parameters, inflows)
+        with np.errstate(all="ignore"):
+            return workers.map(
+                _profile, list(zip(weightings, starts, strict=True)), "Pooling", spec
+            )
+
+    # The static fit has already gone far along any direction with no finite estimate.
+    static = solve_local(sample, sample.local(whole), None, spec)
+    gamma, radius = static.gamma if static.converged else np.zeros(len(shared)), FIRST_RADIUS
+    parameters = np.append(gamma[shared], np.tile(gamma[~shared], count))
+    parts = profile(parameters, [None] * count)
+    total = float(shares @ [part.total for part in parts])
+    for _ in range(spec.control.maxiter):
+        objective = shares @ [part.objective for part in parts]
+        if not np.isfinite(objective):
+            break
+        information, score = np.zeros((len(parameters),) * 2), np.zeros(len(parameters))
+        for share, matrix, part in zip(shares, spread, parts, strict=True):
+            information += share * matrix.T @ part.information @ matrix
+            score += share * part.score @ matrix
+        spectrum = Spectrum(information, total)
+        step, decrement, was_cut = spectrum.step(score, radius)
+        if decrement <= spec.control.tol**2 * total:
+            return SharedFit(spread @ (parameters + step), parts)
+        trial = profile(parameters + step, [part.inflow for part in parts])
+        rounding = 1e-11 * (abs(objective) + total)
+        if shares @ [part.objective for part in trial] >= objective - rounding:
+            parameters, parts, radius = parameters + step, trial, radius * (1 + was_cut)
+        else:
+            radius = np.abs(step @ spectrum.vectors).max() / 2
+    return None

@@ -1,0 +1,65 @@
+"""For each older format, the function that turns its state into the next format's.
+
+They work on plain dictionaries and import nothing of the package, so they stay right when
+classes change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+
+
+def _normal_quantiles(estimates: State) -> State:
+    known = np.isfinite(np.diagonal(estimates["cov"], axis1=-2, axis2=-1))
+    return estimates | {"df": np.where(known, np.inf, np.nan)}
+
+
+def _with_crosses(model: State) -> State:
+    """Format 1 knows a cross only by its columns, so its reference cells get no rows in tests."""
+    names, cells = model["terms"]["names"], model["terms"]["cells"]
+    crosses = []
+    for term in dict.fromkeys(cell[0] for cell in cells.values()):
+        own = tuple(name for name, cell in cells.items() if cell[0] == term)
+        columns = tuple(map(names.index, own))
+        crosses.append(
+            {
+                "columns": columns,
+                "interactions": columns,
+                "names": own,
+                "directions": np.eye(len(own)),
+            }
+        )
+    return model | {"crosses": crosses}
+
+
+def _from_1(state: State) -> State:
+    """Format 1 had no small-sample correction, and kept node effects as one stack."""
+    if state["kind"] == "model":
+        return _with_crosses(state)
+    state = state | {"estimates": _normal_quantiles(state["estimates"])}
+    if state["kind"] == "point":
+        return state
+    kept = dict(state["kept"])
+    if pooled := kept.get("pooled"):
+        unknown = np.full(len(pooled["params"]), np.nan)
+        kept["pooled"] = {"estimates": _normal_quantiles(pooled), "node_bse": unknown}
+    for name in kept.keys() & {"sender_effects", "receiver_effects"}:
+        estimate, std_err, ceiling, n_eff, undetermined = kept[name].swapaxes(0, 1)
+        kept[name] = {
+            "estimate": estimate,
+            "std_err": std_err,
+            "df": np.where(np.isnan(std_err), np.nan, np.inf),
+            "ceiling": ceiling,
+            "n_eff": n_eff,
+            "undetermined": undetermined > 0,
+        }
+    spec = state["spec"] | {"small_sample": False}
+    return state | {"model": _with_crosses(state["model"]), "spec": spec, "kept": kept}
+
+
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}
