@@ -19,7 +19,7 @@ from dcnet._estimation.kernels import SHAPES
 from dcnet._presentation.escape import csv_text
 
 _COLUMNS = ("sender", "receiver", "time", "node", "counts")
-_MODEL_OPTIONS = ("network", "effects", "self_loops", "risk_set", "missing", "dyad_fill")
+_MODEL_OPTIONS = ("network", "effects", "self_loops", "risk_set", "missing", "dyad_fill", "amounts")
 _FIT_OPTIONS = ("times", "bandwidth", "kernel", "method", "cov_type", "small_sample", "n_jobs")
 _FILE_OPTIONS = ("encoding", "delimiter", "decimal")
 _OUTPUTS = ("csv", "report", "save")
@@ -39,6 +39,8 @@ def _bandwidth(text: str) -> Any:
 
 
 def _times(text: str) -> Any:
+    if text == "steps":
+        return text
     return int(text) if text.isdigit() else [part for part in text.split(",") if part]
 
 
@@ -61,7 +63,12 @@ def _parser() -> argparse.ArgumentParser:
         add(f"--{name}", help="found from each file by default")
     for name in _COLUMNS[:4]:
         add(f"--{name}", metavar="COLUMN", default=name, help=f"default: {name}")
-    add("--counts", metavar="COLUMN", help="how many events a row stands for")
+    add("--counts", metavar="COLUMN", help="how many events, or what amount, a row stands for")
+    add(
+        "--amounts",
+        action=argparse.BooleanOptionalAction,
+        help="whether --counts are amounts, such as dollars; found by default",
+    )
 
     add = fit.add_argument_group("model").add_argument
     add("--formula", required=True, help="such as '~ same(continent)'")
@@ -72,6 +79,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--missing", choices=["raise", "drop"])
     add("--dyad-fill", type=_number_or_text, metavar="VALUE", help="for pairs that --dyads omits")
     add("--spells", nargs="+", metavar="COLUMN", help="the start column, and any stop column")
+    add(
+        "--time-step",
+        type=_number_or_text,
+        default="auto",
+        metavar="STEP",
+        help="auto (the default), none, or a step such as 1, 1D, 1M or 1Y",
+    )
     add("--window", nargs=2, metavar=("START", "STOP"))
 
     add = fit.add_argument_group("fit").add_argument
@@ -81,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="H",
         help="auto, cv, paper, inf, 0.1, 90D or 180D,90D",
     )
-    add("--times", type=_times, help="a count, or times separated by commas")
+    add("--times", type=_times, help="a count, 'steps', or times separated by commas")
     add("--kernel", choices=list(SHAPES))
     add("--method", choices=["profile", "paper"])
     add("--cov-type", choices=["dyad", "node", "events"])
@@ -150,6 +164,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         dyads=_read(arguments, arguments.dyads),
         spells=spells and (*spells, None)[: max(len(spells), 2)],
         eval_env=-1,
+        time_step=None if str(arguments.time_step).lower() == "none" else arguments.time_step,
         **_given(arguments, (*_COLUMNS, *_MODEL_OPTIONS, "window")),
     ).fit(**_given(arguments, _FIT_OPTIONS))
     print(results.summary())
@@ -176,7 +191,16 @@ def _demo(_: argparse.Namespace) -> None:
 def _in_flags(message: Any) -> str:
     """Spell the library's keywords as this command's options."""
     names = "|".join(
-        (*_COLUMNS, *_MODEL_OPTIONS, *_FIT_OPTIONS, *_FILE_OPTIONS, "window", "spells", "dyads")
+        (
+            *_COLUMNS,
+            *_MODEL_OPTIONS,
+            *_FIT_OPTIONS,
+            *_FILE_OPTIONS,
+            "window",
+            "spells",
+            "dyads",
+            "time_step",
+        )
     )
     text = re.sub(rf"\b({names})=", lambda found: f"--{found[1].replace('_', '-')} ", str(message))
     return re.sub(r"(--[\w-]+) (?=[ .,;]|$)", r"\1", text).replace(

@@ -26,17 +26,21 @@ _MAX_TIMES = 1_000_000
 
 
 def resolve_times(times: Any, description: Description) -> Array:
-    """Sorted, distinct times from a count or from the times themselves."""
-    clock, window = description.labels.clock, description.window
+    """Sorted, distinct times from a count, from "steps" or from the times themselves."""
+    clock, axis, window = description.labels.clock, description.axis, description.window
+    if isinstance(times, str) and times == "steps":
+        if not axis.stepped:
+            raise InputError('times="steps" needs times in steps. Pass time_step=, or a count.')
+        return clock.nameable_step(axis.steps)
     if isinstance(times, numbers.Integral) and not isinstance(times, np.timedelta64):
         if check_count("times", times) > _MAX_TIMES:
             raise InputError(
                 f"times={times} asks for that many fits. For one time, write [{times}]."
             )
         return clock.grid(window, int(times))
-    if len(given := clock.inside(times, window, "times")) == 0:
+    if len(given := clock.inside(times, axis.limits, "times")) == 0:
         raise InputError("times is empty. Give at least one time, or a count.")
-    return np.unique(clock.nameable(given, window))
+    return np.unique(clock.nameable(given, axis.limits))
 
 
 def check_spec(
@@ -61,6 +65,9 @@ def check_spec(
     small_sample = check_flag("small_sample", small_sample) and cov_type != "events"
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol={tol!r} must be a small positive number, such as 1e-7.")
+    if cov_type == "events":
+        purpose = 'method="paper"' if method == "paper" else 'cov_type="events"'
+        description.require_events(purpose, 'Use method="profile" with cov_type="dyad" or "node".')
     network = description.options.network
     undefined = {
         f"{network} networks": network != "directed",

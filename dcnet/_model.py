@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 from dcnet._data.arrays import check_exog, read_arrays
 from dcnet._data.network import Network, Options
 from dcnet._data.tables import Tables, read_network
+from dcnet._data.window import refuse_irregular_waves
 from dcnet._description import Description
 from dcnet._design.build import Built, build_from_array, build_from_formula
 from dcnet._design.feedback import Feedback
@@ -47,8 +48,8 @@ class DCCoxNetwork(Model):
         The number of nodes, or of senders and receivers. By default `exog` or the largest code
         gives it.
     counts : array_like of shape (m,), optional
-        How many events each row stands for.
-    window, network, effects, self_loops, missing
+        How many events, or how large an amount, each row stands for.
+    window, network, effects, self_loops, missing, time_step, amounts
         As in `from_formula`.
 
     References
@@ -78,10 +79,12 @@ class DCCoxNetwork(Model):
         effects: str = "both",
         self_loops: str = "drop",
         missing: str = "raise",
+        time_step: Any = "auto",
+        amounts: bool | None = None,
         **unknown: Any,
     ) -> None:
         reject_keywords(unknown, DCCoxNetwork.__init__)
-        options = Options(network, effects, self_loops, missing=missing)
+        options = Options(network, effects, self_loops, missing=missing, amounts=amounts)
         exog = None if exog is None else check_exog(exog)
         n_terms = 0 if exog is None else exog.shape[2]
         if exog_names is None:
@@ -91,7 +94,7 @@ class DCCoxNetwork(Model):
             raise InputError(
                 f"exog_names must be {n_terms} different names, one a covariate; got {names}."
             )
-        checked = read_arrays(endog, exog, n_nodes, counts, options, window)
+        checked = read_arrays(endog, exog, n_nodes, counts, options, window, time_step)
         self._set_up(checked, build_from_array(checked, exog, names), None)
         self.exog = exog
 
@@ -118,6 +121,8 @@ class DCCoxNetwork(Model):
         subset: Any = None,
         missing: str = "raise",
         eval_env: Any = 0,
+        time_step: Any = "auto",
+        amounts: bool | None = None,
         **unknown: Any,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -129,13 +134,15 @@ class DCCoxNetwork(Model):
             for the receiver; `dyads` columns keep their names. The helpers are ``same``,
             ``absdiff``, ``distance``, ``great_circle``, ``inertia``, ``reciprocity``,
             ``transitivity``, ``cycles``, ``shared_senders`` and ``shared_receivers``.
+            ``offset(expr)`` is a term whose coefficient is fixed at 1.
         data : DataFrame
             The events.
         nodes : DataFrame or (DataFrame, DataFrame), optional
             The nodes and their attributes; for a bipartite network, perhaps (senders,
             receivers). By default the nodes are those that `data` and `dyads` name.
         dyads : DataFrame, optional
-            Pair covariates, keyed by the sender and receiver columns.
+            Pair covariates, keyed by the sender and receiver columns. If this table or `nodes`
+            has the time column and repeats its keys, each row holds for its step.
         dyad_fill : scalar or dict, optional
             The value, or the value by column, for pairs that `dyads` omits. Without it an
             omission is an error.
@@ -144,9 +151,11 @@ class DCCoxNetwork(Model):
         node : str
             The id column of `nodes`. If there is none, the index holds the ids.
         counts : str, optional
-            The column that says how many events a row stands for.
+            The column that says how many events, or how large an amount, a row stands for. Rows
+            with zero still define nodes and the window.
         window : (start, stop), optional
-            The time observed; by default from the first event to the last.
+            The time observed; by default from the first event to the last. With steps, it holds
+            the steps at both bounds unless they have no rows.
         network : {"directed", "undirected", "bipartite"}
             The kind of network.
         effects : {"both", "sender", "receiver", "none"}
@@ -164,6 +173,13 @@ class DCCoxNetwork(Model):
             "drop" removes incomplete events, and incomplete nodes and dyads with their events.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds your own names: 0 is the caller's namespace, -1 none.
+        time_step : "auto", width or None
+            An event stands for its whole step, such as 1, "1D", "1M" or "1Y". "auto" finds
+            periods, dates, month or year starts and ends, and regular numbers. None keeps
+            continuous time.
+        amounts : bool, optional
+            Whether `counts` are amounts, such as dollars, whose unit must not matter. By default
+            they are if any is fractional, or if the positive ones average 1,000 or more.
 
         Returns
         -------
@@ -183,7 +199,7 @@ class DCCoxNetwork(Model):
         ['same(continent)']
         """
         reject_keywords(unknown, DCCoxNetwork.from_formula)
-        options = Options(network, effects, self_loops, risk_set, missing)
+        options = Options(network, effects, self_loops, risk_set, missing, amounts)
         if isinstance(eval_env, int) and eval_env == -1:
             eval_env = {}
         elif not isinstance(eval_env, dict):
@@ -204,23 +220,29 @@ class DCCoxNetwork(Model):
             node=node,
             counts=counts,
             spells=spells,
+            time_step=time_step,
         )
         parsed = parse_formula(formula, tables.formula_columns(), eval_env)
         checked = read_network(tables, parsed.used(), options, window, dyad_fill)
         model = cls.__new__(cls)
-        model._set_up(checked, build_from_formula(checked, parsed), parsed)
+        built = build_from_formula(checked, parsed)
+        if time_step is not None and built.design.varies:
+            refuse_irregular_waves(checked)
+        model._set_up(checked, built, parsed)
         return model
 
     def _set_up(self, network: Network, built: Built, formula: Formula | None) -> None:
-        options, window = network.options, network.window
+        options, events, amounts = network.options, network.events, network.has_amounts
+        counting = "either" if events.whole and not options.amounts else "amounts"
         used = [] if formula is None else [variable.name for variable in formula.variables]
         description = Description(
             None if formula is None else formula.text,
             built.terms,
             network.labels,
             options,
-            window,
-            network.events.total,
+            network.axis,
+            events.size if counting == "either" else len(events),
+            counting if amounts else "events",
             network.notes,
             network.node_columns,
             next((name for name in used if name in network.node_columns), None),
@@ -230,10 +252,11 @@ class DCCoxNetwork(Model):
             built.event_z,
             built.design,
             built.scaling,
-            window,
+            network.axis,
             options.effects,
             options.undirected,
             built.history_complete,
+            amounts,
         )
         self._assemble(description, sample, built.feedback)
         if network.notes:
@@ -268,9 +291,16 @@ class DCCoxNetwork(Model):
 
     @property
     def window(self) -> tuple[Any, Any]:
-        """The start and stop of the time observed."""
-        start, stop = self._description.labels.clock.to_index(self._description.window)
+        """The start and stop of the time observed, or its first and last steps."""
+        clock = self._description.labels.clock
+        start, stop = clock.to_index(clock.ends(self._description.window))
         return start, stop
+
+    @property
+    def time_step(self) -> str | None:
+        """The step of the times, such as "1 month"; None in continuous time."""
+        clock = self._description.labels.clock
+        return None if clock.step is None else clock.describe_step()
 
     def fit(
         self,
@@ -291,12 +321,13 @@ class DCCoxNetwork(Model):
 
         Parameters
         ----------
-        times : int or array_like, optional
+        times : int, "steps" or array_like, optional
             How many evenly spaced times, ends included, or the times themselves. Default 50.
+            "steps" gives a row for each step.
         bandwidth : {"auto", "cv", "paper"}, width or (h_nodes, h_coef), optional
             The default is "auto", or "paper" under ``method="paper"``. A width is in the units
             of the times: a number, or with dates "90D" or a Timedelta. ``np.inf`` fits the
-            static model.
+            static model, and a width below one step fits each step alone.
         kernel : {"gaussian", "epanechnikov", "biweight", "triangular", "uniform"}
             The bandwidth is the Gaussian's standard deviation, and the others' half-width.
         method : {"profile", "paper"}

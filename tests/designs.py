@@ -58,3 +58,30 @@ def categorical_network(n, n_events, rng):
         {"node": np.arange(n), "group": np.array(list("abcdef"))[group], "level": level}
     )
     return pd.concat(parts, ignore_index=True), nodes
+
+
+AGREEMENT = 0.4
+
+
+def trade_panel(n, n_years, rng, kept=0.85, mean_count=None):
+    """Pair-years with node-year shocks, a dyad frailty and zeros; a share `kept` of the rows.
+
+    `trade` is an amount or, with `mean_count`, a Poisson count. `fta` switches on once.
+    """
+    i, j, year = (axis.ravel() for axis in np.indices((n, n, n_years)))
+
+    def symmetric(values):
+        return values[np.minimum(i, j), np.maximum(i, j)]
+
+    fta = year >= symmetric(rng.integers(-n_years // 2, 2 * n_years, (n, n)))
+    dist, tariff = symmetric(rng.lognormal(7, 0.6, (n, n))), rng.random(len(i))
+    effects = rng.normal(0, 0.7, (2, n, 1)) + rng.normal(0, 0.3, (2, n, n_years))
+    mean = np.exp(effects[0][i, year] + effects[1][j, year] + AGREEMENT * fta - 0.8 * np.log(dist))
+    mean *= symmetric(rng.gamma(5, 1 / 5, (n, n))) / mean.mean()
+    if mean_count is None:
+        trade = 1e3 * mean * rng.gamma(2, 0.5, len(i)) * (rng.random(len(i)) < 0.8)
+    else:
+        trade = rng.poisson(mean_count * mean)
+    columns = {"sender": i, "receiver": j, "year": 2000 + year, "trade": trade}
+    table = pd.DataFrame(columns | {"fta": 1 * fta, "dist": dist, "tariff": tariff})
+    return table[(i != j) & (rng.random(len(i)) < kept)].reset_index(drop=True)

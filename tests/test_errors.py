@@ -113,7 +113,7 @@ MODEL_ERRORS = [
         "day first in",
     ),
     ({"data": EVENTS.assign(time="12:30")}, "not times"),
-    ({"data": EVENTS.assign(n=0.5), "counts": "n"}, "must count events.*0.5"),
+    ({"data": EVENTS.assign(n=-0.5), "counts": "n"}, "holds -0.5. Use counts or amounts of 0"),
     ({"data": EVENTS[:0]}, "no events"),
     ({"window": (5, 6)}, "no events in window"),
     ({"window": (0.5, 0.5)}, "no finite, positive length"),

@@ -49,9 +49,9 @@ def test_reference_network(options, columns):
 
 @allow_thin
 def test_football_values(real_data):
-    res = DCCoxNetwork.from_formula("~ same(continent)", *real_data("football")).fit(
-        3, "730D", small_sample=False
-    )
+    res = DCCoxNetwork.from_formula(
+        "~ same(continent)", *real_data("football"), time_step=None
+    ).fit(3, "730D", small_sample=False)
     point = res.at("2010-01-01")
     found = [point.params_raw.iloc[0], point.params.iloc[0], point.bse.iloc[0]]
     np.testing.assert_allclose(found, [2.23227, 2.19360, 0.07424], rtol=0, atol=1e-5)

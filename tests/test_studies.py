@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 
 from tests.report import markdown
-from tests.studies import defaults, departures, dependent, hypotheses, published, real, unbalanced
+from tests.studies import (
+    defaults,
+    departures,
+    dependent,
+    hypotheses,
+    published,
+    real,
+    steps,
+    unbalanced,
+)
 from tests.studies.networks import DESIGNS
 from tests.studies.runner import Runner, integrated
 
@@ -82,6 +91,13 @@ def test_true_nulls_on_real_networks_are_seldom_rejected(real_data, name, formul
     for test, pvalues in run(real.size_fit, name, formula, construction, runs=10).items():
         assert (pvalues <= 0.05).sum() <= 3, test
         assert np.median(pvalues) > 0.15, test
+
+
+@pytest.mark.parametrize("density", steps.DENSITIES)
+def test_a_switching_covariate_is_covered_in_steps(density):
+    found = run(steps.switching_fit, 10, density, runs=12)
+    assert np.nanmean(found["intervals"]) > 0.85 and found["`pooled()`"].mean() > 0.7
+    assert found["trend test size"].mean() < 0.3
 
 
 def test_a_planted_trend_is_found(real_data):

@@ -10,7 +10,7 @@ from scipy import optimize
 from dcnet import DCCoxNetwork, InputError
 from dcnet._data.network import EventLog, Options
 from dcnet._design.helpers import HISTORY_HELPERS
-from dcnet._design.history import history_steps
+from dcnet._design.history import Lookback, history_steps
 from tests.networks import allow_thin, assert_same_fit, make_dyads, make_events, make_nodes
 from tests.oracle import Explicit, all_pairs, naive_history, pair_table, span_rows
 
@@ -192,7 +192,9 @@ def test_history_terms(kind, network):
         return [np.log1p(count), (GROUP[i] == GROUP[j]) * count]
 
     formula = f"~ np.log1p({kind}(2)) + same(group):{kind}(2)"
-    model = DCCoxNetwork.from_formula(formula, events, NODES, window=(0, 12), network=network)
+    model = DCCoxNetwork.from_formula(
+        formula, events, NODES, window=(0, 12), network=network, time_step=None
+    )
     explicit = span_rows(
         all_pairs(N, undirected=undirected),
         np.arange(13),
@@ -215,7 +217,7 @@ def test_history_equals_a_naive_count(seed, kind, undirected, unit):
         events["sender"].to_numpy(), events["receiver"].to_numpy(), events["time"].to_numpy() * unit
     )
     options = Options("undirected" if undirected else "directed")
-    steps = history_steps((log[:10], log[10:]), kind, 3 * unit, 5, options)
+    steps = history_steps((log[:10], log[10:]), kind, Lookback(3 * unit), 5, options)
     i, j = all_pairs(5)
     for t in events["time"].unique():
         expected = [
@@ -282,6 +284,7 @@ def test_undirected(loops):
     assert list(res.params) == [f"group_i[T.{a}]:group_j[T.{b}]" for a, b in ("bb", "bc", "cc")]
     effects, cov = explicit.node_effects(0.57, 0.25, 0.25, "dyad")
     gradient = np.eye(n) - 1 / n
+    res = res.model.fit([0.57], 0.25, small_sample=False)
     found = res.node_effects(normalize="center").loc[0.57]
     np.testing.assert_allclose(found["estimate"], gradient @ effects, atol=1e-6)
     np.testing.assert_allclose(found["std_err"] ** 2, np.diag(gradient @ cov @ gradient), rtol=1e-5)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dcnet._data.columns import as_floats
-from dcnet._data.events import cut_to_window, drop_self_loops, read_events
+from dcnet._data.events import drop_self_loops, read_events
 from dcnet._data.network import Attributes, Labels, Network, Options
 from dcnet._data.tables import check_size
+from dcnet._data.window import cut_to_window
 from dcnet._errors import InputError, check_count, first_few
 from dcnet._typing import Array
 
@@ -29,7 +30,13 @@ def check_exog(exog: Any) -> Array:
 
 
 def read_arrays(
-    endog: Any, exog: Array | None, n_nodes: Any, counts: Any, options: Options, window: Any
+    endog: Any,
+    exog: Array | None,
+    n_nodes: Any,
+    counts: Any,
+    options: Options,
+    window: Any,
+    time_step: Any,
 ) -> Network:
     """Check an (m, 3) array or frame of sender code, receiver code and time."""
     if np.ndim(endog) != 2 or np.shape(endog)[1] != 3:
@@ -47,17 +54,19 @@ def read_arrays(
         frame = frame.assign(counts=np.asarray(counts))
     notes: list[str] = []
     events = read_events(
-        frame, _COLUMNS, "counts" if "counts" in frame else None, options.missing, notes
+        frame, _COLUMNS, "counts" if "counts" in frame else None, time_step, options, notes
     )
     codes = [_whole_codes(events.sender), _whole_codes(events.receiver)]
     shape = _shape(codes, exog, n_nodes, options)
     check_size(*shape, options)
     log = drop_self_loops(events.coded(*codes), options, notes)
-    inside, earlier, span = cut_to_window(log, window, events.clock, notes)
+    seen = cut_to_window(log, window, events.clock, events.binned, notes)
     senders, receivers = (pd.RangeIndex(n, name="node") for n in shape)
     labels = Labels(senders, receivers, events.clock)
     nodes = Attributes.bare(shape[0]), Attributes.bare(shape[1])
-    return Network(inside, earlier, *nodes, None, None, span, options, labels, tuple(notes))
+    return Network(
+        seen.events, seen.earlier, *nodes, None, None, seen.axis, options, labels, tuple(notes)
+    )
 
 
 def _whole_codes(ids: pd.Series) -> Array:

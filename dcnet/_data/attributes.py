@@ -21,7 +21,7 @@ from dcnet._data.columns import (
 )
 from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids
 from dcnet._data.network import Attributes, Labels, Options
-from dcnet._data.timeline import Timeline, starts_run
+from dcnet._data.timeline import Timeline, distinct, starts_run
 from dcnet._errors import InputError, counted, first_few
 from dcnet._typing import Array
 
@@ -47,11 +47,15 @@ class NodeTable:
     def labels(self) -> pd.Index:
         return self.listed[self.code >= 0].rename("node")
 
-    def encode(self, ids: pd.Series, source: str) -> Array:
-        """Code the ids of another table."""
+    def encode(self, ids: pd.Series, source: str, needed: Array | None = None) -> Array:
+        """Code the ids of another table. Unknown ones are -1 in rows that are not `needed`."""
         remedy = "Add them to nodes, remove their rows, or name the id column with node=."
-        found = code_ids(ids, self.listed, source, remedy)
-        return found if (self.code >= 0).all() else self.code[found]
+        found = find_ids(ids, self.listed)
+        if (unknown := found < 0).any():
+            code_ids(
+                ids[unknown if needed is None else unknown & needed], self.listed, source, remedy
+            )
+        return found if (self.code >= 0).all() else np.append(self.code, -1)[found]
 
 
 def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
@@ -83,7 +87,41 @@ def has_spells(table: pd.DataFrame | None, spells: Spells) -> bool:
     return table is not None and any(name in table.columns for name in spells or ())
 
 
-def _spans(table: pd.DataFrame, name: str, spells: Spells, clock: Clock) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class Timing:
+    """What says when a table's rows hold: its `spells` columns, or else its `time` column."""
+
+    spells: Spells
+    time: Any
+    clock: Clock
+
+    def is_panel(self, table: pd.DataFrame, keys: Array) -> bool:
+        """Whether each row holds for one step: the table has times, and repeats its keys."""
+        if has_spells(table, self.spells) or self.time not in table.columns:
+            return False
+        return len(distinct(keys)) < len(keys)
+
+
+def _panel_spans(table: pd.DataFrame, name: str, timing: Timing) -> tuple[Array, Array]:
+    label = f"Column {timing.time!r} of {name}"
+    if timing.clock.step is None:
+        raise InputError(
+            f"{name} has duplicated rows and the column {timing.time!r}, so it is a panel, but the "
+            "events' times have no step. Pass time_step=, number irregular waves 1, 2, 3, or "
+            "give the rows spells=(start, stop)."
+        )
+    steps = np.floor(timing.clock.to_floats(column(table, timing.time, name), label))
+    if (absent := ~np.isfinite(steps)).any():
+        raise InputError(
+            f"{label} is missing in rows {first_few(table.index[absent])}. Give each row a time."
+        )
+    return steps, steps + 1
+
+
+def _spans(table: pd.DataFrame, name: str, timing: Timing, is_panel: bool) -> tuple[Array, Array]:
+    if is_panel:
+        return _panel_spans(table, name, timing)
+    spells, clock = timing.spells, timing.clock
     bounds = [np.full(len(table), -np.inf), np.full(len(table), np.inf)]
     if spells is not None and has_spells(table, spells):
         for k, bound in enumerate(spells):
@@ -99,7 +137,12 @@ def _spans(table: pd.DataFrame, name: str, spells: Spells, clock: Clock) -> tupl
     return bounds[0], bounds[1]
 
 
-def _clash_error(timeline: Timeline, table: str, offenders: str) -> InputError:
+def _clash_error(timeline: Timeline, table: str, offenders: str, is_panel: bool) -> InputError:
+    if is_panel:
+        return InputError(
+            f"{table} has duplicated rows within one step for {offenders}. Keep one row for each "
+            "step, or check time_step=."
+        )
     if timeline.varies:
         return InputError(
             f"The spells in {table} overlap for {offenders}. "
@@ -107,7 +150,8 @@ def _clash_error(timeline: Timeline, table: str, offenders: str) -> InputError:
         )
     return InputError(
         f"{table} has duplicated rows for {offenders}. Keep one row for each, "
-        "or pass spells=(start, stop) if the rows hold at different times."
+        "or, if the rows hold at different times, add the events' time column or pass "
+        "spells=(start, stop)."
     )
 
 
@@ -115,19 +159,21 @@ def read_nodes(
     nodes: pd.DataFrame,
     node: Any,
     used: Collection[str],
-    spells: Spells,
-    clock: Clock,
+    timing: Timing,
     missing: str,
 ) -> NodeTable:
     """Check one side's nodes and keep the attributes that the formula uses."""
     ids = node_ids(nodes, node)
     listed = distinct_ids(ids)
     position = find_ids(ids, listed)
-    start, stop = _spans(nodes, "nodes", spells, clock)
+    is_panel = timing.is_panel(nodes, position)
+    start, stop = _spans(nodes, "nodes", timing, is_panel)
     order = np.lexsort((start, position))
     timeline = Timeline(position[order], start[order], stop[order])
     if len(clash := timeline.clashes()):
-        raise _clash_error(timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]))
+        raise _clash_error(
+            timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]), is_panel
+        )
     complete = np.ones(len(listed), dtype=bool)
     for name in used:
         gaps = np.unique(position[unusable(column(nodes, name, "nodes"))])
@@ -139,7 +185,9 @@ def read_nodes(
     values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
     timeline = Timeline(code[position[rows]], start[rows], stop[rows])
     first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=node, errors="ignore")
-    return NodeTable(listed, code, Attributes(timeline, values), first_rows)
+    return NodeTable(
+        listed, code, Attributes(timeline, values).in_whole_steps(timing.clock), first_rows
+    )
 
 
 def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:
@@ -166,12 +214,13 @@ def read_dyads(
     dyads: pd.DataFrame,
     sides: tuple[NodeTable, NodeTable],
     used: Collection[str],
-    spells: Spells,
+    timing: Timing,
+    counts: Any,
     options: Options,
     labels: Labels,
     notes: list[str],
-) -> Attributes:
-    """Check the dyads and keep the covariates that the formula uses."""
+) -> tuple[Attributes, bool]:
+    """Check the dyads and keep the covariates that the formula uses; say if they are a panel."""
     codes = []
     for name, keyword, side in zip(labels.columns, ("sender", "receiver"), sides, strict=False):
         ids = column(dyads, name, "dyads", keyword)
@@ -182,12 +231,14 @@ def read_dyads(
             )
         codes.append(side.encode(ids, f"Column {name!r} of dyads"))
     i, j = codes
-    start, stop = _spans(dyads, "dyads", spells, labels.clock)
     rows = np.flatnonzero((i >= 0) & (j >= 0) & ((i != j) | (not options.drops_loops)))
     if len(rows) == 0:
         raise InputError("dyads lists no pair of the network. Add its rows, or leave it out.")
+    is_panel = timing.is_panel(dyads, (i * len(labels.receivers) + j)[rows])
+    start, stop = _spans(dyads, "dyads", timing, is_panel)
     barred = np.zeros(len(dyads), dtype=bool)
-    for name in used:
+    # An unknown count is not a count of zero.
+    for name in [*used, *[counts] * (is_panel and counts in dyads.columns)]:
         gaps = rows[unusable(column(dyads, name, "dyads"))[rows]]
         if len(gaps) == len(rows) or (len(gaps) and options.missing == "raise"):
             raise missing_error(name, "dyads", dyads.index[gaps])
@@ -205,11 +256,12 @@ def read_dyads(
     timeline = Timeline((i * n_receivers + j)[order], start[rows], stop[rows])
     if len(clash := timeline.clashes()):
         pairs = np.divmod(np.unique(timeline.key[clash]), n_receivers)
-        raise _clash_error(timeline, "dyads", labels.name_pairs(*pairs))
+        raise _clash_error(timeline, "dyads", labels.name_pairs(*pairs), is_panel)
     # Barred rows never reach the formula; they borrow a complete row's values.
     source = np.where(barred[rows], rows[np.argmin(barred[rows])], rows)
     values = {name: plain_values(dyads[name].iloc[source]) for name in used}
-    return Attributes(timeline, values, barred[rows] if barred.any() else None)
+    attributes = Attributes(timeline, values, barred[rows] if barred.any() else None)
+    return attributes.in_whole_steps(timing.clock), is_panel
 
 
 def _both_orders(

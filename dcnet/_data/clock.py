@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +11,11 @@ import pandas as pd
 
 from dcnet._data.columns import as_floats
 from dcnet._data.dates import typed_times
-from dcnet._errors import InputError, first_few
+from dcnet._data.steps import DAYS_A_MONTH, Step
+from dcnet._data.widths import fixed_width, in_months
+from dcnet._errors import InputError, counted, first_few
 from dcnet._typing import Array, Window
 
-_DAY = pd.Timedelta(days=1)
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _KIND_NAMES = {"number": "numbers", "date": "dates", "duration": "durations"}
 
@@ -40,7 +40,8 @@ class Clock:
     """Numbers stay as they are; dates and durations become days since `origin`.
 
     `origin` counts seconds from 1970 (UTC) or from zero duration. It lies near the first event,
-    so that floats keep the data's resolution. `period` is a frequency, for Period input.
+    so that floats keep the data's resolution. `period` is a frequency, for Period input. With a
+    `step`, the floats count steps instead.
     """
 
     kind: str = "number"
@@ -48,6 +49,7 @@ class Clock:
     unit: str = "us"
     zone: str | None = None
     period: str | None = None
+    step: Step | None = None
 
     @classmethod
     def of(cls, times: pd.Series) -> Clock:
@@ -66,6 +68,25 @@ class Clock:
 
     def to_floats(self, values: Any, label: str) -> Array:
         """Convert a column, a list or one time. Missing times become NaN."""
+        return self.in_steps(self._continuous(values, label))
+
+    def in_steps(self, times: Array) -> Array:
+        """Move times from the continuous scale to the clock's own."""
+        if self.step is None:
+            return times
+        codes, values = pd.factorize(times, use_na_sentinel=False)
+        finite = np.isfinite(values)
+        own = values[finite] if self.step.unit == "plain" else self.wall_days(values[finite])
+        values[finite] = self.step.positions(own)
+        return values[codes]
+
+    def wall_days(self, days: Array) -> Array:
+        """Dates on the continuous scale as days since 1970 on the local clock."""
+        stamps = self._stamps(days).tz_localize(None).as_unit("us")
+        whole, rest = np.divmod(stamps.asi8, _TICKS_PER_DAY["us"])
+        return whole + rest / _TICKS_PER_DAY["us"]
+
+    def _continuous(self, values: Any, label: str) -> Array:
         if not isinstance(values, pd.Series):
             listed = values if pd.api.types.is_list_like(values) else [values]
             values = pd.Series(listed if hasattr(listed, "dtype") else list(listed))
@@ -108,8 +129,20 @@ class Clock:
     def to_index(self, floats: Any) -> pd.Index:
         """Label floats in the user's kind of time."""
         floats = np.asarray(floats, dtype=float)
+        if self.step is not None:
+            floats = self.step.values(floats)
         if self.kind == "number":
             return pd.Index(floats, name="time")
+        if self.step is None or self.step.unit == "plain":
+            index = self._stamps(floats)
+        else:
+            ticks = np.round(floats * _TICKS_PER_DAY["ms"]).astype(np.int64)
+            index = pd.DatetimeIndex(ticks.view("M8[ms]"), name="time").as_unit(self.unit)
+            summer = np.ones(len(index), dtype=bool)
+            index = index.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+        return index if self.period is None else index.to_period(self.period)
+
+    def _stamps(self, floats: Array) -> pd.Index:
         per_day = _TICKS_PER_DAY[self.unit]
         ticks = np.round(floats * per_day)
         if self.unit == "ns" and np.abs(floats).max(initial=0) > 10:
@@ -118,14 +151,21 @@ class Clock:
         if self.kind == "duration":
             return pd.TimedeltaIndex(ticks.view(f"m8[{self.unit}]"), name="time")
         index = pd.DatetimeIndex(ticks.view(f"M8[{self.unit}]"), name="time")
-        if self.zone is not None:
-            index = index.tz_localize("UTC").tz_convert(self.zone)
-        return index if self.period is None else index.to_period(self.period)
+        return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
+
+    def nameable_step(self, times: Array) -> Array:
+        """Move times to the label of their step, if there are steps."""
+        return times if self.step is None else self.step.labels(np.floor(times))
+
+    def ends(self, window: Window) -> Array:
+        """The window's start and stop, or the labels of its first and last steps."""
+        return self.nameable_step(np.array(window) - [0, 1e-3 * (self.step is not None)])
 
     def grid(self, window: Window, count: int) -> Array:
         """Evenly spaced times, ends included; one time is the middle."""
-        times = np.linspace(*window, count) if count > 1 else np.array([sum(window) / 2])
-        return self.nameable(times, window)
+        first, last = self.ends(window)
+        times = np.linspace(first, last, count) if count > 1 else np.array([(first + last) / 2])
+        return np.unique(self.nameable(times, window))
 
     def nameable(self, times: Array, window: Window) -> Array:
         """Move times to where a label can name them: with periods, to their starts."""
@@ -136,7 +176,7 @@ class Clock:
     def inside(self, values: Any, window: Window, label: str) -> Array:
         """Convert times that must lie in the window."""
         times = self.to_floats(values, label)
-        slack = 1e-9 * (window[1] - window[0])
+        slack = 1e-9 * (window[1] - window[0]) * (self.step is None)
         outside = ~((times >= window[0] - slack) & (times <= window[1] + slack))
         if outside.any():
             shown = [self.describe(t, window) if np.isfinite(t) else t for t in times[outside][:5]]
@@ -147,64 +187,65 @@ class Clock:
             )
         return np.clip(times, *window)
 
+    def step_lengths(self, times: Array) -> Array:
+        """The days, or units of time, in one unit of the floats at each time."""
+        if self.step is None:
+            return np.ones(len(times))
+        return self.step.values(np.floor(times) + 1) - self.step.values(np.floor(times))
+
     def to_width(self, value: Any, label: str) -> float:
         """Convert a positive length of time; infinity is allowed."""
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
-        if is_number and (self.kind == "number" or np.isinf(value)):
-            width = float(value)
-        elif self.kind == "number":
-            raise InputError(
-                f"{label}={value!r} is not a number, and the events' times are. "
-                "Give it as a number in their units, or convert the times to dates."
-            )
-        elif is_number or (isinstance(value, str) and not any(map(str.isalpha, value))):
-            raise InputError(
-                f"{label}={value!r} has no unit, and the events' times are "
-                f"{_KIND_NAMES[self.kind]}. Write it as '90D', '12h' or a pd.Timedelta."
-            )
-        else:
-            try:
-                width = pd.Timedelta(value) / _DAY
-            except (ValueError, TypeError) as error:
-                raise InputError(
-                    f"{label}={value!r} is not a fixed length of time. Write it as '90D', '12h' "
-                    "or a pd.Timedelta; give months and years in days."
-                ) from error
-        if not width > 0:
-            raise InputError(f"{label}={value!r} must be positive.")
-        return width
+        if self.step is None:
+            return fixed_width(value, self.kind, label)
+        if months := in_months(value):
+            if self.kind != "number":
+                return months * DAYS_A_MONTH / self.step.length
+            if 1000 <= self.step.origin <= 3000:  # the numbers are years
+                return months / 12 / self.step.length
+        return fixed_width(value, self.kind, label) / self.step.length
 
     def from_width(self, width: float) -> Any:
         """A length of time in the user's units."""
+        width *= self.step.length if self.step else 1
         if self.kind == "number" or np.isinf(width):
             return float(width)
         return pd.Timedelta(round(width * _TICKS_PER_DAY[self.unit]), self.unit)
 
     def describe_width(self, width: float) -> str:
         """A length of time for a reader."""
+        width *= self.step.length if self.step else 1
         if self.kind == "number" or np.isinf(width):
             return f"{width:.4g}"
-        for unit, per_day in (("days", 1), ("hours", 24), ("minutes", 1440)):
+        for unit, per_day in (("day", 1), ("hour", 24), ("minute", 1440)):
+            if abs(width * per_day - 1) < 1e-9:
+                return counted(1, unit)
             if width * per_day >= 2:
-                return f"{width * per_day:.4g} {unit}"
+                return f"{width * per_day:.4g} {unit}s"
         return f"{width * 86_400:.4g} seconds"
 
+    def describe_step(self) -> str:
+        """The step for a reader."""
+        assert self.step is not None
+        return self.step.describe_months() if self.step.unit == "month" else self.describe_width(1)
+
     def describe(self, time: float, window: Window) -> str:
-        """A time for a reader, as precise as the window's length calls for."""
-        length = window[1] - window[0]
+        """A time, or its step, for a reader: as precise as the window's length calls for."""
+        length = (window[1] - window[0]) * (self.step.length if self.step else 1)
+        label = self.to_index(self.nameable_step(np.array([time])))[0]
+        if self.kind == "number" and self.step is not None:
+            return f"{label:.10g}"
         if self.kind == "number":
             digits = 4 + max(0, int(np.log10(max(abs(time), length) / (length or 1) or 1)))
             whole = len(str(int(abs(time))))
             return f"{time:.{max(digits, whole)}g}"
-        label = self.to_index([time])[0]
         if self.period is not None or length < 1 / 1440:
             return str(label)
         if self.kind == "duration":
             return str(label.round("s"))
-        if length > 60:
+        if length > 60 or (self.step is not None and self.step.unit != "plain"):
             return label.strftime("%Y-%m-%d")
         return label.strftime("%Y-%m-%d %H:%M" if length > 0.25 else "%Y-%m-%d %H:%M:%S")
 
     def describe_window(self, window: Window) -> str:
         """The window for a reader."""
-        return " to ".join(self.describe(end, window) for end in window)
+        return " to ".join(self.describe(end, window) for end in self.ends(window))

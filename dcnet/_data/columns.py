@@ -84,14 +84,17 @@ def plain_values(values: pd.Series) -> Array | pd.Categorical:
     return values.to_numpy(dtype=object)
 
 
-def event_counts(values: pd.Series, name: Any) -> Array:
-    """How many events each row stands for; NaN where that is missing."""
-    counts = as_floats(pd.to_numeric(values.astype(object), errors="coerce"))
-    bad = ~unusable(values) & ~((counts >= 0) & (counts == np.round(counts)))
+def event_counts(values: pd.Series, name: Any, amounts: bool | None) -> Array:
+    """How many events, or how large an amount, each row stands for; NaN where that is missing."""
+    numbers = values if holds_numbers(values) else values.astype(object)
+    counts = as_floats(pd.to_numeric(numbers, errors="coerce"))
+    bad = ~unusable(values) & ~(
+        (counts >= 0) & ((counts == np.round(counts)) | (amounts is not False))
+    )
     if bad.any():
+        wanted = "whole numbers" if amounts is False else "counts or amounts"
         raise InputError(
-            f"Column {name!r} of events must count events, but holds "
-            f"{first_few(values[bad].unique())}. Use whole numbers of 0 or more; "
-            "amounts and weights are not counts."
+            f"Column {name!r} of events holds {first_few(values[bad].unique())}. "
+            f"Use {wanted} of 0 or more."
         )
     return counts

@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
-from dcnet._data.timeline import Timeline
-from dcnet._errors import InputError, check_option, first_few
+from dcnet._data.timeline import Timeline, starts_run
+from dcnet._errors import InputError, check_flag, check_option, first_few
 from dcnet._typing import Array, Window
+
+# Whole numbers that average this much are taken for amounts.
+_LARGE_COUNT = 1000
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Options:
     self_loops: str = "drop"
     risk_set: str = "all"
     missing: str = "raise"
+    amounts: bool | None = None
 
     def __post_init__(self) -> None:
         check_option("network", self.network, ("directed", "undirected", "bipartite"))
@@ -30,6 +35,8 @@ class Options:
         check_option("self_loops", self.self_loops, ("drop", "keep"))
         check_option("risk_set", self.risk_set, ("all", "dyads"))
         check_option("missing", self.missing, ("raise", "drop"))
+        if self.amounts is not None:
+            check_flag("amounts", self.amounts)
         if self.undirected and self.effects in ("sender", "receiver"):
             raise InputError(
                 f"effects={self.effects!r} needs a direction, and the network is undirected. "
@@ -65,6 +72,21 @@ class Attributes:
             Timeline(np.arange(n_nodes), np.full(n_nodes, -np.inf), np.full(n_nodes, np.inf))
         )
 
+    def in_whole_steps(self, clock: Clock) -> Attributes:
+        """Let each row hold for the steps whose labels it covers, and join equal neighbours."""
+        if clock.step is None or not self.timeline.varies:
+            return self
+        key = self.timeline.key
+        start, stop = (clock.step.first_from(x) for x in (self.timeline.start, self.timeline.stop))
+        flags = [] if self.barred is None else [self.barred]
+        opens = starts_run(key, *self.values.values(), *flags)
+        opens[1:] |= start[1:] > stop[:-1]
+        return Attributes(
+            Timeline(key[opens], start[opens], stop[np.roll(opens, -1)]),
+            {name: values[opens] for name, values in self.values.items()},
+            None if self.barred is None else self.barred[opens],
+        )
+
 
 @dataclass(frozen=True)
 class EventLog:
@@ -83,9 +105,19 @@ class EventLog:
         return EventLog(self.sender[rows], self.receiver[rows], self.time[rows], count)
 
     @property
-    def total(self) -> int:
-        """The number of events."""
-        return len(self) if self.count is None else int(self.count.sum())
+    def total(self) -> float:
+        """The number of events, or the sum of the amounts."""
+        return len(self) if self.count is None else float(self.count.sum())
+
+    @property
+    def whole(self) -> bool:
+        """Whether all counts are whole numbers."""
+        return self.count is None or not (self.count % 1).any()
+
+    @property
+    def size(self) -> int:
+        """The number of events for a message: with fractional amounts, the rows that have any."""
+        return int(self.total if self.whole else np.count_nonzero(np.asarray(self.count)))
 
     def weighted(self, weights: Array) -> Array:
         """Multiply one value a row by the row's count."""
@@ -126,11 +158,23 @@ class Network:
     receivers: Attributes
     dyads: Attributes | None
     dyad_fill: dict[str, Any] | None
-    window: Window
+    axis: Axis
     options: Options
     labels: Labels
     notes: tuple[str, ...] = ()
     node_columns: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def window(self) -> Window:
+        return self.axis.window
+
+    @property
+    def has_amounts(self) -> bool:
+        """Whether the counts measure something, such as dollars, in a unit that is arbitrary."""
+        events = self.events
+        if self.options.amounts is not None:
+            return self.options.amounts
+        return not events.whole or events.total >= _LARGE_COUNT * len(events)
 
     @property
     def shape(self) -> tuple[int, int]:

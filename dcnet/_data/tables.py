@@ -12,6 +12,7 @@ import pandas as pd
 from dcnet._data.attributes import (
     NodeTable,
     Spells,
+    Timing,
     colouring_columns,
     fill_values,
     has_spells,
@@ -22,13 +23,13 @@ from dcnet._data.attributes import (
 from dcnet._data.columns import column, require_frame
 from dcnet._data.events import (
     EventColumns,
-    cut_to_window,
     drop_self_loops,
     read_events,
     select_rows,
 )
 from dcnet._data.ids import code_ids, distinct_ids, find_ids, gather_ids
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
+from dcnet._data.window import cut_to_window
 from dcnet._errors import InputError, counted, first_few, suggestion
 
 
@@ -43,6 +44,7 @@ class Tables:
     node: Any = "node"
     counts: Any = None
     spells: Spells = None
+    time_step: Any = "auto"
 
     @classmethod
     def of(
@@ -58,8 +60,12 @@ class Tables:
             nodes = tuple(require_frame(side, "nodes") for side in nodes)
         elif nodes is not None:
             nodes = (require_frame(nodes, "nodes"),) * 2
+        is_both = dyads is events and subset is not None and names["spells"] is None
         events = select_rows(require_frame(events, "events"), subset)
         dyads = None if dyads is None else require_frame(dyads, "dyads")
+        keys = [name for name in names["columns"][:2] if name in events.columns]
+        if is_both and keys and dyads.duplicated(keys).any():
+            dyads = events  # or the rows that a panel's subset leaves out would count as zeros
         tables = cls(events, nodes, dyads, **names)
         if options.risk_set == "dyads" and dyads is None:
             raise InputError('risk_set="dyads" needs the table of pairs at risk: pass dyads=.')
@@ -100,23 +106,39 @@ def read_network(
 ) -> Network:
     """Check and code the tables. `used` lists the formula's columns by source."""
     notes: list[str] = []
-    events = read_events(tables.events, tables.columns, tables.counts, options.missing, notes)
-    sides = _read_sides(tables, events, used, options, notes)
+    events = read_events(
+        tables.events, tables.columns, tables.counts, tables.time_step, options, notes
+    )
+    timing = Timing(tables.spells, tables.columns[2], events.clock)
+    sides = _read_sides(tables, events, timing, used, options, notes)
     labels = Labels(sides[0].labels, sides[1].labels, events.clock, tables.columns)
     log = _code_events(events, sides, labels, options, notes)
     log = drop_self_loops(log, options, notes)
     dyads = None
     if tables.dyads is not None:
-        dyads = read_dyads(tables.dyads, sides, used["dyad"], tables.spells, options, labels, notes)
+        dyads, is_panel = read_dyads(
+            tables.dyads, sides, used["dyad"], timing, tables.counts, options, labels, notes
+        )
         log = _drop_barred(log, dyads, len(labels.receivers), notes)
-        if not used["dyad"] and options.risk_set == "all":
+        if not used["dyad"] and options.risk_set == "all" and not is_panel:
             dyads = None
-    inside, earlier, span = cut_to_window(log, window, events.clock, notes)
+    seen = cut_to_window(log, window, events.clock, events.binned, notes)
     check_size(len(labels.senders), len(labels.receivers), options)
     fill = fill_values(dyad_fill, used["dyad"])
     nodes = sides[0].attributes, sides[1].attributes
     shown = colouring_columns(sides[:1] if options.one_mode else sides)
-    return Network(inside, earlier, *nodes, dyads, fill, span, options, labels, tuple(notes), shown)
+    return Network(
+        seen.events,
+        seen.earlier,
+        *nodes,
+        dyads,
+        fill,
+        seen.axis,
+        options,
+        labels,
+        tuple(notes),
+        shown,
+    )
 
 
 def check_size(n_senders: int, n_receivers: int, options: Options) -> None:
@@ -132,12 +154,13 @@ def check_size(n_senders: int, n_receivers: int, options: Options) -> None:
 def _read_sides(
     tables: Tables,
     events: EventColumns,
+    timing: Timing,
     used: Mapping[str, Collection[str]],
     options: Options,
     notes: list[str],
 ) -> tuple[NodeTable, NodeTable]:
     def read(table: pd.DataFrame, names: Collection[str]) -> NodeTable:
-        return read_nodes(table, tables.node, names, tables.spells, events.clock, options.missing)
+        return read_nodes(table, tables.node, names, timing, options.missing)
 
     mentions = [[events.sender], [events.receiver]]
     if tables.dyads is not None:
@@ -191,19 +214,22 @@ def _code_events(
     options: Options,
     notes: list[str],
 ) -> EventLog:
-    sender = sides[0].encode(events.sender, f"Column {labels.columns[0]!r} of events")
-    receiver = sides[1].encode(events.receiver, f"Column {labels.columns[1]!r} of events")
-    log = events.coded(sender, receiver)
+    needed = None if events.count is None else events.count > 0
+    codes = [
+        side.encode(ids, f"Column {name!r} of events", needed)
+        for side, ids, name in zip(
+            sides, (events.sender, events.receiver), labels.columns, strict=False
+        )
+    ]
+    log = events.coded(*codes)
+    keep = (log.sender >= 0) & (log.receiver >= 0)
     distinct_sides = sides[:1] if options.one_mode else sides
-    dropped = [label for side in distinct_sides for label in side.listed[side.code < 0]]
-    if dropped:
-        keep = (log.sender >= 0) & (log.receiver >= 0)
+    if dropped := [label for side in distinct_sides for label in side.listed[side.code < 0]]:
         notes.append(
             f"Dropped {counted(len(dropped), 'node')} with missing attributes "
-            f"({first_few(dropped)}) and their {counted(log[~keep].total, 'event')}."
+            f"({first_few(dropped)}) and their {counted(log[~keep].size, 'event')}."
         )
-        log = log[keep]
-    return log
+    return log if keep.all() else log[keep]
 
 
 def _drop_barred(log: EventLog, dyads: Attributes, n_receivers: int, notes: list[str]) -> EventLog:
@@ -211,5 +237,5 @@ def _drop_barred(log: EventLog, dyads: Attributes, n_receivers: int, notes: list
         return log
     row = dyads.timeline.row_at(log.sender * n_receivers + log.receiver, log.time)
     barred = (row >= 0) & dyads.barred[row]
-    notes.append(f"Dropped their {counted(log[barred].total, 'event')}.")
+    notes.append(f"Dropped their {counted(log[barred].size, 'event')}.")
     return log[~barred]

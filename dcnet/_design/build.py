@@ -14,12 +14,14 @@ from dcnet._design.crosses import Cross, find_crosses
 from dcnet._design.factors import Evaluated, Rows, evaluate
 from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Formula
-from dcnet._design.history import history_steps
+from dcnet._design.history import Lookback, history_steps
 from dcnet._design.identify import Scaling, identify
 from dcnet._design.layout import Layout, lay_out, require_room
 from dcnet._design.pairs import PairDesign, gather
 from dcnet._errors import InputError, counted, first_few
 from dcnet._typing import Array
+
+_LARGEST_OFFSET = 100
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     """Evaluate a formula on the network's types and exceptions."""
     clock, options = network.labels.clock, network.options
     widths = {
-        k: clock.to_width(variable.width, f"The width of {variable.name}(), w")
+        k: Lookback.of(variable.width, f"The width of {variable.name}(), w", clock, network.window)
         for k, variable in enumerate(formula.variables)
         if variable.source == "history"
     }
@@ -93,6 +95,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
     levels = tuple(factor.levels for factor in factors)
     z, event_z = _fill(network, layout, columns, factors)
+    weight = _with_offsets(network, layout, formula, factors)
     factors = [
         one if one.levels else Evaluated(np.empty(0)) for one in factors
     ]  # the numbers can be large
@@ -101,13 +104,15 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
     crosses = find_crosses(formula, factors, columns, layout.weights, options)
     terms = replace(built.terms, references=references, cells=cells, crosses=crosses)
-    built = replace(built, terms=terms)
+    design = replace(built.design, pieces=replace(built.design.pieces, weight=weight))
+    built = replace(built, design=design, terms=terms)
     if not history:
         return built
     population = rows(range(len(formula.variables)))
     feedback = Feedback.of(formula, widths, population, levels, columns, network.earlier)
     first = float(min(log.time[0] for log in logs if len(log)))
-    return replace(built, feedback=feedback, history_complete=first + max(widths.values()))
+    complete = first - 0.5 * network.axis.stepped + max(one.width for one in widths.values())
+    return replace(built, feedback=feedback, history_complete=complete)
 
 
 def build_from_array(network: Network, exog: Array | None, names: list[str]) -> Built:
@@ -170,6 +175,28 @@ def _require_defined(network: Network, layout: Layout, name: str, undefined: Arr
             f"({counted(np.ceil(layout.weights[undefined].sum()), 'pair')} in all). Every pair at "
             "risk needs a finite value; for a logarithm of zero use np.log1p."
         )
+
+
+def _with_offsets(
+    network: Network, layout: Layout, formula: Formula, factors: list[Evaluated]
+) -> Array:
+    """The pieces' weights, times the exponential of each offset."""
+    weight = layout.pieces.weight
+    for k in formula.offsets:
+        name, data = formula.factors[k].name, factors[k].data[: int(layout.at_risk.sum())]
+        if data.shape[1:] != (1,) or np.abs(data).max() > _LARGEST_OFFSET:
+            raise InputError(
+                f"{name!r} must give one number a pair, at most {_LARGEST_OFFSET} in size. An "
+                "offset is on the log scale, as in offset(np.log(size))."
+            )
+        if network.options.undirected and not np.allclose(data, data[_mirror_rows(layout)]):
+            raise InputError(
+                f"{name!r} changes when the two nodes swap places, but the network is undirected. "
+                "Use a symmetric expression."
+            )
+        weight = weight.astype(float)
+        weight[layout.at_risk] *= np.exp(data[:, 0])
+    return weight
 
 
 def _mirror_rows(layout: Layout) -> Array:

@@ -13,6 +13,7 @@ from dcnet._data.network import EventLog
 from dcnet._design.coding import Column
 from dcnet._design.factors import Evaluated, Rows, row_codes, run
 from dcnet._design.formula import Formula
+from dcnet._design.history import Lookback
 from dcnet._errors import InputError, first_few
 from dcnet._typing import Array
 
@@ -28,7 +29,7 @@ class Feedback:
     """
 
     formula: Formula
-    widths: dict[int, float]
+    widths: dict[int, Lookback]
     population: Rows
     setting: Array
     levels: tuple[tuple[str, ...] | None, ...]
@@ -40,7 +41,7 @@ class Feedback:
     def of(
         cls,
         formula: Formula,
-        widths: dict[int, float],
+        widths: dict[int, Lookback],
         rows: Rows,
         levels: tuple[tuple[Any, ...] | None, ...],
         columns: list[Column],

@@ -50,13 +50,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `terms` list positions in `factors`; `names` came from the caller."""
+    """A parsed formula. `terms` and `offsets` are positions in `factors`.
+
+    `names` came from the caller.
+    """
 
     text: str
     terms: tuple[tuple[int, ...], ...]
     factors: tuple[Factor, ...]
     variables: tuple[Variable, ...]
     names: dict[str, Any]
+    offsets: tuple[int, ...] = ()
 
     def used(self) -> dict[str, list[str]]:
         """The columns read, by source."""
@@ -92,8 +96,21 @@ def parse_formula(
     typed = list(dict.fromkeys(code for term in terms for code in term))
     resolver = _Resolver(columns, environment)
     factors = tuple(resolver.resolve(code) for code in typed)
-    positions = tuple(tuple(map(typed.index, term)) for term in terms if term)
-    return Formula(text, positions, factors, tuple(resolver.variables), resolver.names)
+    positions = [tuple(map(typed.index, term)) for term in terms if term]
+    offsets = tuple(map(typed.index, resolver.offsets))
+    for k in offsets:
+        reads_history = any(resolver.variables[v].source == "history" for v in factors[k].variables)
+        if reads_history or any(k in term and len(term) > 1 for term in positions):
+            raise _misplaced_offset(typed[k])
+    free = tuple(term for term in positions if term[0] not in offsets)
+    return Formula(text, free, factors, tuple(resolver.variables), resolver.names, offsets)
+
+
+def _misplaced_offset(typed: str) -> InputError:
+    return InputError(
+        f"{typed!r} in the formula is no valid offset. Write offset(expr) as a term of its own, "
+        "with one expression of nodes or dyads and no history, as in '~ x + offset(np.log(size))'."
+    )
 
 
 class _Resolver(ast.NodeTransformer):
@@ -103,6 +120,7 @@ class _Resolver(ast.NodeTransformer):
         self.columns, self.environment = columns, environment
         self.variables: list[Variable] = []
         self.names: dict[str, Any] = {}
+        self.offsets: list[str] = []
         self.side: str | None = None  # set while reading a helper's argument
 
     def resolve(self, typed: str) -> Factor:
@@ -118,6 +136,10 @@ class _Resolver(ast.NodeTransformer):
         self.bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
             n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         }
+        call = tree.body
+        if isinstance(call, ast.Call) and self._is_offset(call) and len(call.args) == 1:
+            self.offsets.append(typed)
+            tree.body = call.args[0]
         code = ast.unparse(self.visit(tree))
         if not self.read:
             raise InputError(
@@ -125,6 +147,11 @@ class _Resolver(ast.NodeTransformer):
                 "one of those tables, where they are matched to nodes by id."
             )
         return Factor(typed, code, tuple(dict.fromkeys(self.read)), self.row_wise)
+
+    def _is_offset(self, node: ast.Call) -> bool:
+        """Whether a call is to offset(), and that is no function of the user's."""
+        is_named = isinstance(node.func, ast.Name) and node.func.id == "offset"
+        return is_named and not callable(self.environment.get("offset"))
 
     def _look_up(self, variable: Variable) -> ast.expr:
         if variable not in self.variables:
@@ -211,6 +238,8 @@ class _Resolver(ast.NodeTransformer):
         name = function.id if isinstance(function, ast.Name) else None
         if name == "Q" and len(node.args) == 1:
             return self._quoted(self._constant(node.args[0]))
+        if self._is_offset(node):
+            raise _misplaced_offset(self.typed)
         if name in STATIC_HELPERS:
             return self._static_helper(name, node)
         if name in HISTORY_HELPERS:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Options
 from dcnet._data.timeline import Timeline, distinct, expand_ranges, starts_run
+from dcnet._data.widths import in_months
 from dcnet._errors import InputError
 from dcnet._memory import require_memory
-from dcnet._typing import Array
+from dcnet._typing import Array, Window
 
 # For a pair (i, j) and a third node k: whether k receives in its edge with i, and with j.
 TRIADS = {
@@ -33,10 +37,47 @@ class Steps:
         return np.append(self.value, 0.0)[self.timeline.row_at(keys, times, just_before)]
 
 
+@dataclass(frozen=True)
+class Lookback:
+    """How long an event counts. In steps, it counts for `width` whole later ones.
+
+    Where the calendar makes that number vary, `stops` has the end for an event in each step.
+    """
+
+    width: float
+    stepped: bool = False
+    stops: Array | None = None
+
+    @classmethod
+    def of(cls, value: Any, label: str, clock: Clock, window: Window) -> Lookback:
+        width, step = clock.to_width(value, label), clock.step
+        if step is None:
+            return cls(width)
+        # "30D" means one month, whatever that month's length.
+        whole = float(np.floor(width + (0.5 if step.unit == "month" else 1e-6)))
+        if whole < 1:
+            raise InputError(
+                f"{label}={value!r} is shorter than the data's step of {clock.describe_step()}, so "
+                "it would see nothing. Look back at least one step."
+            )
+        months = in_months(value)
+        if not months or months % 1 or clock.kind != "date" or step.unit == "month":
+            return cls(whole, True)
+        steps = np.arange(window[1] + 1)
+        labels = replace(clock, period=None).to_index(steps).tz_localize(None)
+        first_seen = clock.to_floats(labels - pd.DateOffset(months=int(months)), label)
+        return cls(whole, True, np.searchsorted(first_seen, steps + 1e-9).astype(float))
+
+    def spans(self, times: Array) -> tuple[Array, Array]:
+        """From when until when the events at these times count."""
+        start = np.floor(times) + 1 if self.stepped else times
+        return start, start + self.width if self.stops is None else self.stops[times.astype(int)]
+
+
 def history_steps(
-    logs: tuple[EventLog, EventLog], kind: str, width: float, n: int, options: Options
+    logs: tuple[EventLog, EventLog], kind: str, lookback: Lookback, n: int, options: Options
 ) -> Steps:
-    """The count of the given kind over the last `width` of time.
+    """The count of the given kind over the recent past.
 
     `logs` has the events before the window and those in it; `n` counts the receivers.
     """
@@ -55,7 +96,8 @@ def history_steps(
             strict=True,
         )
     )
-    expiry = _snapped(time + width, time)
+    time, expiry = lookback.spans(time)
+    expiry = _snapped(expiry, time)
     rows, i, j = np.arange(len(time)), sender, receiver
     if options.undirected:
         rows, i, j = np.append(rows, rows[i != j]), np.append(i, j[i != j]), np.append(j, i[i != j])
@@ -76,10 +118,14 @@ def _count_spans(keys: Array, start: Array, stop: Array, count: Array) -> Steps:
     """How many spans of each key cover each time."""
     keys, times = np.tile(keys, 2), np.append(start, stop)
     order = np.lexsort((times, keys))
-    keys, times, level = keys[order], times[order], np.cumsum(np.append(count, -count)[order])
+    keys, times, changes = keys[order], times[order], np.append(count, -count)[order]
     settled = np.roll(starts_run(keys, times), -1)  # the last change at each key and time
+    rows = np.flatnonzero(np.cumsum(np.sign(changes))[settled] > 0)
+    if (count % 1).any():  # amounts do not cancel exactly, so each key is summed alone
+        level = pd.Series(changes).groupby(keys).cumsum().to_numpy().clip(min=0)
+    else:
+        level = np.cumsum(changes)
     keys, times, level = keys[settled], times[settled], level[settled]
-    rows = np.flatnonzero(level > 0)
     return Steps(Timeline(keys[rows], times[rows], times[rows + 1]), level[rows])
 
 

@@ -16,7 +16,7 @@ from dcnet._errors import InputError, counted
 from dcnet._memory import require_memory
 from dcnet._typing import Array, Window
 
-# A fixed dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
+# A dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
 _DENSE_SHARE = 0.25
 
 
@@ -89,8 +89,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
         _require_every_pair(network)
     dyads_in_table = (
         dyads is not None
-        and not dyads.timeline.varies
-        and len(dyads.timeline.key) >= _DENSE_SHARE * n_senders * n_receivers
+        and starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
     )
     no_table = network.options.risk_set == "dyads" and not dyads_in_table
 
@@ -194,7 +193,8 @@ class _Pieces:
             events.sender, events.receiver, events.time, no_cell, ~no_cell, of_events=True
         )
         self._require_at_risk(possible)
-        weights = weights * (stop - start) / (network.window[1] - network.window[0])
+        weights = weights * np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0]
+        weights /= np.ptp(network.axis.elapsed(np.array(network.window)))
         weights = np.append(weights, np.zeros(len(events)))
         return Layout(index, pieces, at_risk[at_risk], sources.followed_by(of_events), weights)
 
@@ -219,11 +219,13 @@ class _Pieces:
         """The slot, start and stop of each stretch in which nothing about a slot changes."""
         network = self.network
         i, j = i[slots], j[slots]
-        timelines = [steps.timeline for steps in self.history.values()]
-        timelines += [] if network.dyads is None else [network.dyads.timeline]
         keys = self._keys(i, j, ~is_cell[slots])
         asked = [(network.senders.timeline, i), (network.receivers.timeline, j)]
-        asked += [(timeline, keys) for timeline in timelines]
+        asked += [(steps.timeline, keys) for steps in self.history.values()]
+        if network.dyads is not None:
+            asked.append(
+                (network.dyads.timeline, self._keys(i, j, ~is_cell[slots] | self.dyads_in_table))
+            )
         cuts = [(np.arange(len(slots)), np.full(len(slots), end)) for end in network.window]
         for timeline, wanted in asked:
             if timeline.varies:
@@ -233,7 +235,8 @@ class _Pieces:
         owner, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
         order = np.lexsort((time, owner))
         owner, time = owner[order], time[order]
-        first = np.flatnonzero((owner[1:] == owner[:-1]) & (time[1:] > time[:-1]))
+        elapsed = network.axis.elapsed(time)
+        first = np.flatnonzero((owner[1:] == owner[:-1]) & (elapsed[1:] > elapsed[:-1]))
         return slots[owner[first]], time[first], time[first + 1]
 
     def _locate(
@@ -290,10 +293,12 @@ class _Pieces:
         if not possible.all():
             network = self.network
             outside = network.events[~possible]
-            when = network.labels.clock.to_index(outside.time[:1])[0]
+            clock = network.labels.clock
+            when = clock.to_index(clock.nameable_step(outside.time[:1]))[0]
+            by_step = " (read at each step's own time)" * network.axis.stepped
             raise InputError(
-                f"{counted(outside.total, 'event')} lie outside the risk set: "
+                f"{counted(outside.size, 'event')} lie outside the risk set: "
                 f"{network.labels.name_pairs(outside.sender, outside.receiver)}, the first at "
-                f"{when}. A pair is at risk only in [start, stop) of its spells and, with "
+                f"{when}. A pair is at risk only in [start, stop) of its spells{by_step} and, with "
                 'risk_set="dyads", only if dyads lists it. Extend the tables or drop the events.'
             )

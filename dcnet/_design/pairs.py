@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dcnet._data.timeline import expand_ranges, position_in
-from dcnet._typing import Array
+from dcnet._data.timeline import Timeline, expand_ranges, position_in
+from dcnet._typing import Array, Window
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ def gather(values: Array, index: Array) -> Array:
 class Pieces:
     """Covariates `z`, terms by pieces, sorted by the slot that owns them.
 
-    `weight` multiplies a piece's exposure: 0 takes it out of the risk set. `span` holds the
+    `weight` multiplies a piece's exposure: 0 takes it out of the risk set, and an offset
+    is its logarithm. `span` holds the
     positions in `breaks` of each piece's start and stop. A design that is fixed in time has no
     spans and exactly one piece a slot.
     """
@@ -88,6 +89,25 @@ class Pieces:
             codes, index = expand_ranges(self._first[slots], self._first[slots + 1])
             owner, span = Groups(codes, len(slots)), self.span[:, index]
         return Pieces(gather(self.z, index), self.weight[index], owner, span, self.breaks), index
+
+    def within(self, span: Window) -> Pieces:
+        """The pieces that reach into a span of time, or all if that would save little."""
+        if self.span is None or self.breaks is None:
+            return self
+        first = np.searchsorted(self.breaks, span[0], "right")
+        stop = np.searchsorted(self.breaks, span[1])
+        kept = np.flatnonzero((self.span[1] >= first) & (self.span[0] < stop))
+        if len(kept) > 0.8 * len(self.weight):
+            return self
+        owner = Groups(self.owner[kept], self.owner.size)
+        return Pieces(
+            gather(self.z, kept), self.weight[kept], owner, gather(self.span, kept), self.breaks
+        )
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The pieces as rows whose key is their slot."""
+        return Timeline(self.owner.listed(), *self.bounds())
 
     def bounds(self) -> tuple[Array, Array]:
         """The start and stop of each piece."""
@@ -212,6 +232,11 @@ class PairDesign:
     def varies(self) -> bool:
         """Whether the covariates or the risk set change in time."""
         return self.pieces.span is not None
+
+    def within(self, span: Window) -> PairDesign:
+        """The design for work that gives no weight to times outside the span."""
+        pieces = self.pieces.within(span)
+        return self if pieces is self.pieces else PairDesign(self.index, pieces)
 
     def isolate(self, senders: Array, receivers: Array) -> tuple[PairDesign, Array]:
         """The same design with these nodes as types of their own, and its pieces' old indices.

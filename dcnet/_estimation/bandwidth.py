@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcnet._data.timeline import distinct, starts_run
 from dcnet._design.projection import reciprocal
-from dcnet._estimation.coefficients import describe
-from dcnet._estimation.kernels import Kernel, cell_middles
+from dcnet._estimation.coefficients import Coefficients, describe
+from dcnet._estimation.kernels import Kernel
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import Control
@@ -32,6 +33,31 @@ _TYPICAL_TERM_EVENTS = 10.0
 _PILOT_TIMES = 12
 _PILOT_TOLERANCE = 1e-5
 _MAX_PILOTS = 4
+STEP_ALONE = 0.5
+_PANEL_STEPS, _PANEL_PAIRS_A_NODE = 100, 3
+
+
+def is_rich_panel(sample: Sample) -> bool:
+    """Whether there are few steps, and the median one has several active pairs for each node."""
+    if not sample.axis.stepped or len(sample.axis.steps) > _PANEL_STEPS:
+        return False
+    events, n_nodes = sample.events, max(np.count_nonzero(totals) for totals in sample.totals)
+    keys = events.sender * sample.shape[1] + events.receiver
+    steps = np.split(keys, np.flatnonzero(starts_run(events.time))[1:])
+    n_pairs = np.median([len(distinct(step)) for step in steps]) * (1 + sample.undirected)
+    return bool(n_pairs >= _PANEL_PAIRS_A_NODE * n_nodes)
+
+
+def _fits_each_step(sample: Sample, spec: Spec) -> bool:
+    """Whether a rich panel has enough events for its median term in a single step.
+
+    Smoothing is kept for counts with fixed covariates, where shocks to the nodes do little harm.
+    """
+    if not ((sample.amounts or sample.design.varies) and is_rich_panel(sample)):
+        return False
+    pilots = _pilot_fits(sample, sample.axis.middles(3), replace(spec, h_coef=STEP_ALONE))
+    counts = [found.n_eff for found in pilots if found is not None]
+    return not sample.n_terms or bool(counts and np.median(counts) >= _TYPICAL_TERM_EVENTS)
 
 
 def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
@@ -44,8 +70,10 @@ def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
 
 def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float, float]:
     """Choose the bandwidths for nodes and for coefficients."""
-    times = cell_middles(sample.window, _PILOT_TIMES)
+    times = sample.axis.middles(_PILOT_TIMES)
     spec = replace(spec, control=Control(tol=_PILOT_TOLERANCE))
+    if _fits_each_step(sample, spec):
+        return STEP_ALONE, STEP_ALONE
     floor = narrowest_bandwidth(sample, spec)
 
     def node_ratio(width: float) -> float:
@@ -71,7 +99,7 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
     if sample.n_terms == 0:
         return h_nodes, h_nodes
     # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
-    first = 0.5 * sample.events.total ** (-1 / 5) * sample.length / spec.spread
+    first = 0.5 * (sample.events.total / sample.unit) ** (-1 / 5) * sample.length / spec.spread
     first = max(min(first, h_nodes), floor)
     typical = max(float(np.median(pilot(first)[1])), 1e-9)
     floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), h_nodes)
@@ -104,7 +132,8 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
     if sample.undirected:
         per_event[1] = per_event[0]
     for time in times:
-        kernel = Kernel(spec.kernel, time, spec.h_nodes, sample.window)
+        kernel = spec.for_nodes(time, sample.axis)
+        assert isinstance(kernel, Kernel)
         rows = kernel.rows(sample.events.time)
         events = sample.events[rows]
         bias = events.weighted(kernel.weights(events.time) * (kernel.correction(events.time) - 1))
@@ -121,17 +150,22 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
         yield squares, bias @ bias + repeat_products(bias[None], positions, clusters)[0, 0]
 
 
-def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Array]:
-    """Each term's squared bias over its variance, by dyad (NaN if thin), and its `n_eff`."""
+def _pilot_fits(sample: Sample, times: Array, spec: Spec) -> Iterator[Coefficients | None]:
     start = None
     for time in times:
+        local = sample.local(spec.for_coefficients(time, sample.axis))
+        if local.margins.total > 0 and (fit := solve_local(sample, local, start, spec)).converged:
+            start = fit.start()
+            yield describe(sample, local, fit, True)
+        else:
+            yield None
+
+
+def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Array]:
+    """Each term's squared bias over its variance, by dyad (NaN if thin), and its `n_eff`."""
+    for found in _pilot_fits(sample, times, spec):
         ratios, n_eff = np.full(sample.n_terms, np.nan), np.zeros(sample.n_terms)
-        local = sample.local(spec.for_coefficients(time, sample.window))
-        if (
-            local.margins.total > 0
-            and (solution := solve_local(sample, local, start, spec)).converged
-        ):
-            start, found = solution.start(), describe(sample, local, solution, True)
+        if found is not None:
             of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
             variance = np.diag(found.covariance(sample, "dyad", influence=of_bias).matrix)
             ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]

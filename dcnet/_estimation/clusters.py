@@ -103,7 +103,8 @@ class NodeSums:
         matrix = dyads + shared * np.outer(scale, scale)
         if np.isinf(by_dyads.df).all():
             return Covariance.of(matrix)
-        # Satterthwaite's rule for the dyads' part plus the nodes' part.
-        of_nodes = effective_df((totals * totals).sum(axis=1), fourth_powers(totals))
+        # Satterthwaite's rule for the dyads' part plus the nodes' part. Each dyad is in two nodes'
+        # sums, so those count as half as many independent ones.
+        of_nodes = effective_df((totals * totals).sum(axis=1), fourth_powers(totals)) / 2
         spread = np.diag(dyads) * by_dyads.df**-0.5 + added * of_nodes**-0.5
         return Covariance.of(matrix, 2 * spread**2)

@@ -53,7 +53,7 @@ class Coefficients:
         correction, thin = self.correction.copy(), self.thin
         if thin.any():
             information = self.spectrum.information[np.ix_(thin, thin)]
-            one_event = self.local.weighting.roughness * np.eye(len(information))
+            one_event = self.local.noise * np.eye(len(information))
             correction[thin] = np.linalg.solve(
                 information + one_event, information @ correction[thin]
             )
@@ -90,12 +90,12 @@ def describe(
     influence = influence_at(solution, local, inverse)
     kernel = local.weighting if smoothing_bias and isinstance(local.weighting, Kernel) else None
     events, z, p = local.events, sample.z[:, local.rows], sample.n_terms
-    weights = events.weighted(local.weights)
-    zt, moments = np.empty(z.shape), np.zeros((2, p))
+    weights, counted = events.weighted(local.weights), sample.counted(local)
+    zt, moments = np.empty(z.shape), np.zeros((3, p))
     score, excess = np.zeros(p), np.zeros((p, p))
     for block in blocks(len(events), p):
         zt[:, block] = part = influence.residualise(events[block], z[:, block])
-        moments += leverage_moments(inverse @ part, weights[block])
+        moments += leverage_moments(inverse @ part, weights[block], counted[block])
         if kernel is not None:
             quadratic = kernel.correction(events.time[block]) * weights[block]
             score += part @ quadratic
@@ -132,12 +132,15 @@ def _expected_moments(solution: Solution, kernel: Kernel) -> tuple[Array, Array]
     return rows.sum(axis=1), squares
 
 
-def leverage_moments(leverage: Array, weights: Array) -> Array:
-    """The weighted sums of the second and fourth powers of ``H^-1 Zt``, which is overwritten."""
+def leverage_moments(leverage: Array, weights: Array, counted: Array) -> Array:
+    """Sums of ``H^-1 Zt``, which is overwritten.
+
+    They are its square under `weights`, and its square and fourth power under `counted`.
+    """
     leverage *= leverage
-    second = leverage @ weights
+    squares = leverage @ weights, leverage @ counted
     leverage *= leverage
-    return np.array([second, leverage @ weights])
+    return np.array([*squares, leverage @ counted])
 
 
 def dyad_information(sample: Sample, local: Local, zt: Array, inverse: Array) -> Array:
@@ -163,6 +166,6 @@ def effective_counts(moments: Array, spectrum: Spectrum) -> Array:
     For an indicator of a rare kind of pair, it is the weight of that kind's events. It is zero
     if the term's information lies among pairs that have no events.
     """
-    second, fourth = moments
-    supported = (second > 0.01 * np.diag(spectrum.inverse)) & ~spectrum.lost_terms
+    information, second, fourth = moments
+    supported = (information > 0.01 * np.diag(spectrum.inverse)) & ~spectrum.lost_terms
     return second**2 * reciprocal(fourth) * supported

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcnet._design.algebra import Rates
 from dcnet._estimation.bandwidth import narrowest_bandwidth
-from dcnet._estimation.kernels import cell_edges, intervals
+from dcnet._estimation.kernels import Interval, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.solver import Control
@@ -74,11 +74,13 @@ def _fold_scores(
 
 def _forecast_score(training: Sample, held_out: Sample, spec: Spec) -> float:
     """The Poisson log-likelihood of the held-out dyads, with parameters constant within cells."""
-    design, window = training.design, training.window
-    cells = intervals(cell_edges(window, _N_CELLS), window)
-    whole = intervals(cell_edges(window, 1), window)[0].exposure(design.pieces)
-    pairs = design.pieces.owner.sum(whole * 1.0) @ design.index.pair_counts()
-    constant = max(training.events.total, 1) / (pairs * training.length)
+    design, axis = training.design, training.axis
+    cells, whole = intervals(axis.edges(_N_CELLS), axis), Interval.whole(axis)
+    pairs = (
+        design.pieces.owner.sum(whole.exposure(design.pieces) * 1.0) @ design.index.pair_counts()
+    )
+    constant = max(training.events.total, training.unit) / (pairs * whole.length)
+    offsets = held_out.event_weights()
     middles = np.array([(cell.start + cell.stop) / 2 for cell in cells])
     score = 0.0
     for cell, snapshot in zip(cells, snapshots(training, middles, spec), strict=True):
@@ -90,11 +92,12 @@ def _forecast_score(training: Sample, held_out: Sample, spec: Spec) -> float:
                 fit.u[events.sender]
                 * fit.v[events.receiver]
                 * np.exp(fit.gamma @ held_out.z[:, rows])
+                * offsets[rows]
             )
             solved = fit.point.rates.design
             matrix = Rates.at(solved, cell.exposure(solved.pieces), fit.gamma).matrix
             # The training rates are those of the training share of the dyads.
-            expected = fit.u @ matrix.row_sums(fit.v) * (cell.stop - cell.start) / (_N_FOLDS - 1)
+            expected = fit.u @ matrix.row_sums(fit.v) * cell.length / (_N_FOLDS - 1)
             score -= (1 - _HEDGE) * expected
         score += events.weighted(np.log((1 - _HEDGE) * rates / constant + _HEDGE)).sum()
     return score

@@ -92,11 +92,15 @@ class Estimates:
 
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
     """Estimate the coefficients and their covariance at each time."""
-    cov = None
+    cov, estimates, time = None, None, None
     for snapshot in snapshots(sample, times, spec, polish=False):
+        if estimates is not None and snapshot.time == time:  # the same step again
+            yield estimates
+            continue
+        time = snapshot.time
         local, found = snapshot.local, snapshot.coefficients
         counts, at_risk = (
-            sample.node_counts(local.margins, local.weighting),
+            sample.node_counts(local),
             sample.at_risk(snapshot.time),
         )
         nodes = np.zeros(2, dtype=np.int64)
@@ -106,7 +110,7 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
         converged = snapshot.converged
         del snapshot  # frees the node effects' table before the covariance needs room
         if found is None or not converged:
-            yield Estimates.lacking(sample.n_terms, converged, nodes)
+            yield (estimates := Estimates.lacking(sample.n_terms, converged, nodes))
             continue
         if cov is None or not spec.is_static:
             cov = Covariance.of(np.zeros((0, 0)))

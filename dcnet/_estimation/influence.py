@@ -111,6 +111,7 @@ class Influence:
         if rates is not None:
             field = self.field(rates.matrix.values, rates.z_matrix.values)
         else:
+            pieces = pieces.within(self.weighting.needs)
             field = self.weighted_field(pieces, self.weighting.exposure(pieces))
         if self.corrected is None:
             return [(self.plain, field)]

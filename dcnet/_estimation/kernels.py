@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
+from dcnet._data.axis import Axis
 from dcnet._design.pairs import Pieces
 from dcnet._typing import Array, Window
 
@@ -69,6 +70,8 @@ class Weighting:
     """A weight over time whose integral on the window is one."""
 
     support: Window
+    needs: Window
+    """The span of time in which a fit with this weighting needs the design."""
     roughness: float
     """The integral of the squared weight. A weighted count over it is an effective count."""
 
@@ -104,9 +107,12 @@ def _over_pieces(pieces: Pieces, cumulative: Callable[[Array], Array]) -> Array:
 class Interval(Weighting):
     """Equal weight over [start, stop), and at the stop too if that ends the window."""
 
-    def __init__(self, start: float, stop: float, window: Window) -> None:
-        self.start, self.stop = start, stop
-        self.roughness = 1 / (stop - start)
+    def __init__(self, start: float, stop: float, axis: Axis) -> None:
+        self.start, self.stop, self.axis, window = start, stop, axis, axis.window
+        self.needs = start, stop
+        self._first, last = axis.elapsed(np.array(self.needs, dtype=float))
+        self.length = float(last - self._first)
+        self.roughness = 1 / self.length if self.length else np.inf
         # An event on a border stays on its side when a change of units rounds the border.
         slack = 1e-9 * (window[1] - window[0])
         self.support = (
@@ -114,16 +120,22 @@ class Interval(Weighting):
             stop if stop >= window[1] else np.nextafter(stop - slack, -np.inf),
         )
 
+    @classmethod
+    def whole(cls, axis: Axis) -> Interval:
+        return cls(*axis.window, axis)
+
     def weights(self, times: Array) -> Array:
         return np.full(len(times), self.roughness)
 
     def cumulative(self, times: Array) -> Array:
-        return (np.clip(times, self.start, self.stop) - self.start) * self.roughness
+        return (
+            self.axis.elapsed(np.clip(times, self.start, self.stop)) - self._first
+        ) * self.roughness
 
 
-def intervals(edges: Array, window: Window) -> list[Interval]:
+def intervals(edges: Array, axis: Axis) -> list[Interval]:
     """The intervals between consecutive edges."""
-    return [Interval(start, stop, window) for start, stop in itertools.pairwise(edges)]
+    return [Interval(start, stop, axis) for start, stop in itertools.pairwise(edges)]
 
 
 @dataclass(frozen=True)
@@ -133,12 +145,18 @@ class Kernel(Weighting):
     name: str
     time: float
     width: float
-    window: Window
+    axis: Axis
 
     @cached_property
     def support(self) -> Window:  # type: ignore[override]
         reach = SHAPES[self.name].reach * self.width * (1 + 1e-9)
         return self.time - reach, self.time + reach
+
+    @property
+    def needs(self) -> Window:  # type: ignore[override]
+        # The fit also stands for the short cell of time around it.
+        cell = max(np.ptp(self.axis.window) / 100, self.axis.stepped)
+        return min(self.support[0], self.time - cell), max(self.support[1], self.time + cell)
 
     def _scaled(self, times: Array) -> Array:
         x = times - self.time
@@ -150,7 +168,7 @@ class Kernel(Weighting):
         """Points, their weights and the density there, on each side of the time."""
         shape = SHAPES[self.name]
         limit = 9.0 if self.name == "gaussian" else 1.0
-        ends = np.clip(self._scaled(np.array(self.window)), -limit, limit)[:, None]
+        ends = np.clip(self._scaled(np.array(self.axis.window)), -limit, limit)[:, None]
         x = (ends * (_NODES + 1) / 2).ravel()
         return x, (np.abs(ends) * _NODE_WEIGHTS / 2).ravel(), shape.density(x)
 
@@ -168,10 +186,12 @@ class Kernel(Weighting):
     def _quadratic(self) -> Array:
         """The coefficients that give the kernel unit mass and no first or second moment."""
         x, weights, density = self._quadrature
-        unit = np.abs(x).max()
-        powers = np.vander(x / unit, 3, increasing=True)
+        unit = np.abs(x).max() or 1.0
+        terms = min(int((density > 1e-3 * density.max()).sum()), 3)  # few steps fix no curve
+        powers = np.vander(x / unit, terms, increasing=True)
         moments = (powers.T * (weights * density / self._mass)) @ powers
-        return np.linalg.solve(moments, [1.0, 0.0, 0.0]) / unit ** np.arange(3)
+        found = np.linalg.solve(moments, np.eye(terms)[0]) / unit ** np.arange(terms)
+        return np.pad(found, (0, 3 - terms))
 
     @cached_property
     def _correction_noise(self) -> float:
@@ -206,30 +226,51 @@ class Kernel(Weighting):
     def corrected_exposure(self, pieces: Pieces) -> Array:
         """The integral of the local quadratic's weight over each piece."""
 
-        def cumulative(times: Array) -> Array:
-            x, shape = self._scaled(times), SHAPES[self.name]
-            parts = [c * shape.integral(x, power) for power, c in enumerate(self._quadratic)]
-            return np.sum(parts, axis=0) / self._mass
+        return _over_pieces(pieces, self._corrected_cumulative)
 
-        return _over_pieces(pieces, cumulative)
+    def _corrected_cumulative(self, times: Array) -> Array:
+        x, shape = self._scaled(times), SHAPES[self.name]
+        parts = [c * shape.integral(x, power) for power, c in enumerate(self._quadratic)]
+        return np.sum(parts, axis=0) / self._mass
+
+
+class StepKernel(Kernel):
+    """A kernel that gives each whole step, events and exposure alike, the weight of its middle."""
+
+    @cached_property
+    def _steps(self) -> Array:
+        return self.axis.steps[self.rows(self.axis.steps)]
+
+    @property
+    def needs(self) -> Window:  # type: ignore[override]
+        start, stop = super().needs
+        return start - 0.5, stop + 0.5
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        x = self._scaled(self._steps)
+        return x, np.full(len(x), 1 / self.width), SHAPES[self.name].density(x)
+
+    def _reached(self, weights: Array, times: Array) -> Array:
+        return np.append(0, np.cumsum(weights))[np.searchsorted(self._steps, times)]
+
+    def cumulative(self, times: Array) -> Array:
+        return self._reached(self.weights(self._steps), times)
+
+    def _corrected_cumulative(self, times: Array) -> Array:
+        return self._reached(self.weights(self._steps) * self.correction(self._steps), times)
 
 
 @cache
 def _interior_noise(name: str) -> float:
-    return Kernel(name, 0.0, 1.0, (-10.0, 10.0))._correction_noise
+    return Kernel(name, 0.0, 1.0, Axis.continuous((-10.0, 10.0)))._correction_noise
 
 
-def weighting_at(name: str, time: float, width: float, window: Window) -> Weighting:
-    """The kernel at a time; an infinite width weights the whole window alike."""
-    return Interval(*window, window) if np.isinf(width) else Kernel(name, time, width, window)
-
-
-def cell_edges(window: Window, count: int) -> Array:
-    """The edges of equal cells of the window."""
-    return np.linspace(*window, count + 1)
-
-
-def cell_middles(window: Window, count: int) -> Array:
-    """The middles of equal cells of the window."""
-    edges = cell_edges(window, count)
-    return (edges[1:] + edges[:-1]) / 2
+def weighting_at(name: str, time: float, width: float, axis: Axis) -> Weighting:
+    """The kernel at a time. An infinite width weights all alike; one below a step, one step."""
+    if np.isinf(width):
+        return Interval.whole(axis)
+    time = float(axis.step_at(np.array(time)))
+    if axis.fits_alone(width):
+        return Interval(time - 0.5, time + 0.5, axis)
+    return (StepKernel if axis.stepped else Kernel)(name, time, width, axis)

@@ -68,10 +68,13 @@ def node_effect_path(
 ) -> Iterator[NodeEstimates]:
     """The requested effects at each time."""
     units = list(list_units(sample, spec.cov_type))
-    result = None
+    result, time = None, None
     for snapshot in snapshots(sample, times, spec):
-        if result is None or not spec.is_static or sample.design.varies:
-            counts = sample.node_counts(snapshot.local.margins, snapshot.local.weighting)
+        if result is None or (
+            snapshot.time != time and (not spec.is_static or sample.design.varies)
+        ):
+            time = snapshot.time
+            counts = sample.node_counts(snapshot.local)
             result = NodeEstimates.lacking(counts[request.side][request.nodes])
             if snapshot.nodes is not None:
                 _Effects(sample, snapshot, spec).fill(result, request, units)
@@ -91,9 +94,9 @@ class _Effects:
         assert snapshot.nodes is not None and snapshot.coefficients is not None
         self.sample, self.snapshot, self.spec = sample, snapshot, spec
         self.solution, self.coefficients = snapshot.nodes, snapshot.coefficients
-        self.system, self.roughness = self.solution.point.system, snapshot.local.weighting.roughness
+        self.system, self.noise = self.solution.point.system, snapshot.local.noise
         self.logs = snapshot.log_effects(sample)
-        self.counts = sample.node_counts(snapshot.local.margins, snapshot.local.weighting)
+        self.counts = sample.node_counts(snapshot.local)
         self.present = (
             sample.at_risk(snapshot.time)
             if not spec.is_static
@@ -155,12 +158,12 @@ class _Effects:
         found = self.coefficients
         slopes = contrasts.apply(self.slopes[:, found.thin])
         covariance = found.spectrum.cautious_inverse[np.ix_(found.thin, found.thin)]
-        return np.einsum("kp,kp->k", slopes @ covariance, slopes) * found.local.weighting.roughness
+        return np.einsum("kp,kp->k", slopes @ covariance, slopes) * found.local.noise
 
     def baseline(self) -> float:
         (alpha, for_senders), (beta, for_receivers) = self._mean_rate(0), self._mean_rate(1)
         level = Contrasts(sparse.csr_matrix((1, len(for_senders))), for_senders + for_receivers)
-        variance = level.solved(self.system) @ level.common * self.roughness
+        variance = level.solved(self.system) @ level.common * self.noise
         if not variance[0] + self._thin_term_variance(level)[0] <= 1 / MIN_NODE_EVENTS:
             return np.nan
         with np.errstate(over="ignore"):
@@ -184,14 +187,15 @@ class _Effects:
         )
         result.std_err[reported], result.df[reported] = np.sqrt(np.maximum(variance, 0)), df
         result.estimate[reported] = self.logs[side][nodes[reported]] - origin
-        result.ceiling[:] = self._with_one_event(side)[nodes] - origin
+        if not self.sample.amounts:  # the bound is Poisson's
+            result.ceiling[:] = self._with_one_event(side)[nodes] - origin
         for values in (result.estimate, result.std_err, result.df, result.ceiling):
             values[~determined] = np.nan
         result.undetermined[:] = reported & ~determined
 
     def _with_one_event(self, side: int) -> Array:
         sample, gamma = self.sample, self.solution.gamma
-        count = self.roughness / (1 + sample.undirected)
+        count = self.noise / (1 + sample.undirected)
         offsets = gamma @ sample.scaling.sender, gamma @ sample.scaling.receiver
         with np.errstate(divide="ignore"):
             logs = [
@@ -216,7 +220,7 @@ class _Effects:
                 np.asarray(own.multiply(directions).sum(axis=1)).ravel()
                 + directions @ contrasts.common
             )
-            borrowed = (model - own.multiply(own) @ per_count) * self.roughness
+            borrowed = (model - own.multiply(own) @ per_count) * self.noise
         else:
             borrowed = np.where(self._cut_off(contrasts), np.inf, 0)
         df = np.full(len(borrowed), np.inf)
@@ -245,4 +249,4 @@ class _Effects:
         ]
         nudges[0] += system.rows * (nudges[1].sum() - nudges[0].sum()) / system.rows.sum()
         response = np.hstack(system.solve(nudges[0][None], nudges[1][None], tolerance=1e-7))[0]
-        return np.abs(contrasts.apply(response)) * np.sqrt(self.roughness) > 1e4
+        return np.abs(contrasts.apply(response)) * np.sqrt(self.noise) > 1e4

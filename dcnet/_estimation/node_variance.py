@@ -36,10 +36,11 @@ class Contrasts:
         """The inverse of the nodes' information times each contrast, contrasts by node effects."""
         n_senders, directions = len(system.rows), np.empty(self.own.shape)
         step = max(1, 2_000_000 // (self.own.shape[1] + system.matrix.index.exceptions.size))
+        total = system.rows.sum()  # the solver expects targets in the units of the counts
         for first in range(0, len(directions), step):
-            targets = self.own[first : first + step].toarray() + self.common
+            targets = (self.own[first : first + step].toarray() + self.common) * total
             parts = system.solve(targets[:, :n_senders], targets[:, n_senders:], tolerance=1e-7)
-            directions[first : first + step] = np.hstack(parts)
+            directions[first : first + step] = np.hstack(parts) / total
         return directions
 
 

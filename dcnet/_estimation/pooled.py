@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._estimation.bandwidth import STEP_ALONE, is_rich_panel
 from dcnet._estimation.coefficients import (
     dyad_information,
     effective_counts,
@@ -15,7 +16,7 @@ from dcnet._estimation.coefficients import (
 )
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.influence import Influence
-from dcnet._estimation.kernels import Weighting, cell_middles, weighting_at
+from dcnet._estimation.kernels import Weighting, weighting_at
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.shared_fit import SharedFit, fit_shared
 from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
@@ -25,20 +26,24 @@ from dcnet._parallel import Workers
 from dcnet._typing import Array
 
 _MAX_KERNELS = 200
+_MAX_STEPS = 1000
 _NO_NODES = np.zeros(2, dtype=np.int64)
 
 
 def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
-    """Kernels at the middles of equal cells, each at most two standard deviations long."""
-    width = spec.h_nodes if spec.method == "paper" else spec.h_coef
+    """Kernels at the middles of equal cells, each at most two standard deviations long.
+
+    Steps that are fitted alone, or that make up a rich panel, are each one weighting.
+    """
+    axis, width = sample.axis, spec.h_nodes if spec.method == "paper" else spec.h_coef
+    by_step = axis.fits_alone(width) and len(axis.steps) <= _MAX_STEPS
+    if by_step or (np.isfinite(width) and is_rich_panel(sample)):
+        return [weighting_at(spec.kernel, t, STEP_ALONE, axis) for t in axis.steps]
     width = max(width, sample.length / (2 * spec.spread * _MAX_KERNELS))
     count = max(1, math.ceil(sample.length / (2 * spec.spread * width) - 1e-6))
     if count == 1:
         width = np.inf
-    return [
-        weighting_at(spec.kernel, t, width, sample.window)
-        for t in cell_middles(sample.window, count)
-    ]
+    return [weighting_at(spec.kernel, t, width, axis) for t in axis.middles(count)]
 
 
 @dataclass(frozen=True)
@@ -86,12 +91,14 @@ def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
     if spec.cov_type == "events":
         tally = _tally(sample, influences, "events", False)
     covariance = tally.covariance(spec.small_sample, spec.cov_type == "node")
-    moments = np.zeros((2, sample.n_terms))
+    moments = np.zeros((3, sample.n_terms))
     by_dyad = np.zeros((sample.n_terms, sample.repeats.n_dyads))
     for influence in influences:
         local = sample.local(influence.weighting)
         zt = influence.residualise(local.events, sample.z[:, local.rows])
-        moments += leverage_moments(spectrum.inverse @ zt, local.events.weighted(local.weights))
+        moments += leverage_moments(
+            spectrum.inverse @ zt, local.events.weighted(local.weights), sample.counted(local)
+        )
         by_dyad += dyad_information(sample, local, zt, spectrum.inverse)
     n_eff = effective_counts(moments, spectrum) * sample.events.total / total
     fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type != "events")

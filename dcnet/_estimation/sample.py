@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dcnet._data.axis import Axis
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import starts_run
 from dcnet._design.algebra import PairMatrix
@@ -32,13 +33,17 @@ class Margins:
 
 @dataclass(frozen=True)
 class Local:
-    """The events within a weighting's reach. `weights` are for one event of each row."""
+    """The events within a weighting's reach. `weights` are for one event of each row.
+
+    `noise` is the variance that one effective event adds to a weighted sum.
+    """
 
     weighting: Weighting
     rows: slice
     events: EventLog
     weights: Array
     margins: Margins
+    noise: float
 
 
 @dataclass(frozen=True)
@@ -70,21 +75,43 @@ class Sample:
 
     An undirected network is fitted as a directed one in which each event counts half in each
     direction. A pair's rate is then the sum of its two directions. Until `history_complete`,
-    history terms look back beyond the first event.
+    history terms look back beyond the first event. With `amounts`, a row is one event of a size
+    whose unit is arbitrary.
     """
 
     events: EventLog
     z: Array
     design: PairDesign
     scaling: Scaling
-    window: Window
+    axis: Axis
     effects: str
     undirected: bool
     history_complete: float
+    amounts: bool
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the indices of the events too, so that no task sorts them again."""
         return vars(self) | {"repeats": self.repeats, "event_slots": self.event_slots}
+
+    @property
+    def window(self) -> Window:
+        return self.axis.window
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of an average event."""
+        return self.events.total / max(len(self.events), 1) if self.amounts else 1.0
+
+    def unit_free(self) -> Sample:
+        """The sample with its amounts measured in average events."""
+        if not self.amounts:
+            return self
+        count = self.events.weighted(np.full(len(self.events), 1 / self.unit))
+        return replace(self, events=replace(self.events, count=count))
+
+    def counted(self, local: Local) -> Array:
+        """Each local row's weight times the number of events that it stands for."""
+        return local.weights if self.amounts else local.events.weighted(local.weights)
 
     @property
     def n_terms(self) -> int:
@@ -136,7 +163,7 @@ class Sample:
         first = starts_run(keys[order])
         shared = ~(first & np.roll(first, -1))
         if self.events.count is not None:
-            shared |= self.events.count[order] > 1
+            shared |= (self.events.count[order] > 1) | self.amounts
         dyad = np.full(len(keys), -1)
         dyad[order[shared]] = np.cumsum(first[shared]) - 1
         rows = np.flatnonzero(dyad >= 0)
@@ -155,6 +182,13 @@ class Sample:
         ends = self.events.sender, self.events.receiver
         return self.design.index.slots(*ends), self.design.index.reverse_slots(*ends)
 
+    def event_weights(self) -> Array:
+        """The weight of each event's piece, which holds any offset."""
+        pieces = self.design.pieces
+        return pieces.weight[
+            pieces.timeline.row_at(self.event_slots[0], self.before_end(self.events.time))
+        ]
+
     def slots(self, index: PairIndex, rows: slice) -> tuple[Array, Array]:
         """The same for some rows, under an index that may have isolated nodes."""
         if index is self.design.index:
@@ -168,10 +202,13 @@ class Sample:
         columns = np.bincount(events.receiver, weights, self.shape[1]).astype(float, copy=False)
         return ((rows + columns) / 2,) * 2 if self.undirected else (rows, columns)
 
-    def node_counts(self, margins: Margins, weighting: Weighting) -> tuple[Array, Array]:
+    def node_counts(self, local: Local) -> tuple[Array, Array]:
         """The effective number of events of each sender and each receiver."""
-        factor = (1 + self.undirected) / weighting.roughness
-        return margins.rows * factor, margins.columns * factor
+        rows, columns = local.margins.rows, local.margins.columns
+        if self.amounts:
+            rows, columns = self.node_sums(local.events, local.weights)
+        factor = (1 + self.undirected) / local.weighting.roughness
+        return rows * factor, columns * factor
 
     @cached_property
     def totals(self) -> tuple[Array, Array]:
@@ -186,7 +223,7 @@ class Sample:
         weights = weighting.weights(events.time)
         counted = events.weighted(weights)
         margins = Margins(*self.node_sums(events, counted), self.z[:, rows] @ counted)
-        return Local(weighting, rows, events, weights, margins)
+        return Local(weighting, rows, events, weights, margins, weighting.roughness * self.unit)
 
     def at_risk(self, time: float) -> tuple[Array, Array]:
         """Mark the senders and the receivers that have a pair at risk at the time."""
@@ -203,6 +240,6 @@ class Sample:
         return self._at_risk(self.design.pieces.weight)
 
     def _at_risk(self, weight: Array) -> tuple[Array, Array]:
-        matrix = PairMatrix(self.design.index, self.design.pieces.owner.sum(weight * 1.0))
+        matrix = PairMatrix(self.design.index, self.design.pieces.owner.sum(1.0 * (weight > 0)))
         senders, receivers = (np.ones(n) for n in self.shape)
         return matrix.row_sums(receivers) > 0.5, matrix.column_sums(senders) > 0.5

@@ -75,7 +75,7 @@ def fit_shared(
     """
     count, identity = len(weightings), np.eye(len(shared))
     sample: Sample = workers.shared
-    whole = Interval(*sample.window, sample.window)
+    whole = Interval.whole(sample.axis)
     shares = np.ones(count) if shares is None else shares
     own = linalg.block_diag(*[identity[:, ~shared]] * count)
     # Each weighting's gamma is its matrix here times the parameters.

@@ -45,8 +45,8 @@ def snapshots(sample: Sample, times: Array, spec: Spec, polish: bool = True) -> 
     """
     control = spec.control if polish else replace(spec.control, tol=spec.control.tol**0.5)
     start, snapshot = None, None
-    for time in times:
-        if snapshot is not None and spec.is_static:
+    for time in sample.axis.step_at(times):
+        if snapshot is not None and (spec.is_static or time == snapshot.time):
             yield replace(snapshot, time=time)
             continue
         del snapshot  # its tables can be large
@@ -61,16 +61,18 @@ def solve_local(
     sample: Sample, local: Local, start: Start | None, spec: Spec, hold_gamma: bool = False
 ) -> Solution:
     """Solve the equations of one weighting."""
-    exposure = local.weighting.exposure(sample.design.pieces)
-    problem = Problem(sample.design, exposure, local.margins, sample.effects, hold_gamma)
+    design = sample.design.within(local.weighting.needs)
+    problem = Problem(
+        design, local.weighting.exposure(design.pieces), local.margins, sample.effects, hold_gamma
+    )
     return solve(problem, start, spec.control)
 
 
 def _both_locals(sample: Sample, time: float, spec: Spec) -> tuple[Local, Local]:
-    nodes = sample.local(spec.for_nodes(time, sample.window))
+    nodes = sample.local(spec.for_nodes(time, sample.axis))
     if spec.h_coef == spec.h_nodes:
         return nodes, nodes
-    return nodes, sample.local(spec.for_coefficients(time, sample.window))
+    return nodes, sample.local(spec.for_coefficients(time, sample.axis))
 
 
 def _profile(

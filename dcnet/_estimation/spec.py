@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from dcnet._data.axis import Axis
 from dcnet._estimation.kernels import SHAPES, Weighting, weighting_at
 from dcnet._estimation.solver import Control
-from dcnet._typing import Window
 
 MIN_TERM_EVENTS = 3.0
 MIN_NODE_EVENTS = 1.0
@@ -37,8 +37,8 @@ class Spec:
         """Whether nothing varies in time."""
         return min(self.h_nodes, self.h_coef) == float("inf")
 
-    def for_nodes(self, time: float, window: Window) -> Weighting:
-        return weighting_at(self.kernel, time, self.h_nodes, window)
+    def for_nodes(self, time: float, axis: Axis) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_nodes, axis)
 
-    def for_coefficients(self, time: float, window: Window) -> Weighting:
-        return weighting_at(self.kernel, time, self.h_coef, window)
+    def for_coefficients(self, time: float, axis: Axis) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_coef, axis)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcnet._data.timeline import distinct, starts_run
-from dcnet._estimation.kernels import Interval, cell_edges, intervals
+from dcnet._estimation.kernels import Interval, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
 from dcnet._typing import Array
@@ -32,8 +32,7 @@ class Cells:
     @classmethod
     def equal(cls, sample: Sample, count: int) -> Cells:
         """Cells of equal length."""
-        edges = cell_edges(sample.window, count)
-        return cls(intervals(edges, sample.window), (edges[1:] + edges[:-1]) / 2)
+        return cls(intervals(sample.axis.edges(count), sample.axis), sample.axis.middles(count))
 
     @classmethod
     def equally_busy(cls, sample: Sample, count: int) -> Cells:
@@ -41,28 +40,32 @@ class Cells:
         events = sample.events
         first = np.flatnonzero(starts_run(events.time))
         times = events.time[first]
-        counts = np.add.reduceat(events.weighted(np.ones(len(events))), first)
+        counts = np.add.reduceat(
+            np.ones(len(events)) if sample.amounts else events.weighted(np.ones(len(events))), first
+        )
         rank = (np.cumsum(counts) - counts / 2) / counts.sum()
         opens = np.flatnonzero(starts_run((rank * count).astype(int)))
         middles = (opens + np.append(opens[1:], len(times)) - 1) // 2
-        borders = (times[opens[1:] - 1] + times[opens[1:]]) / 2
+        borders = sample.axis.border((times[opens[1:] - 1] + times[opens[1:]]) / 2)
         edges = distinct(np.append(borders, sample.window))
-        return cls(intervals(edges, sample.window), times[middles])
+        return cls(intervals(edges, sample.axis), times[middles])
 
     @classmethod
     def around(cls, sample: Sample, spec: Spec, times: Array, width: float) -> Cells:
         """What is nearest to each time, within two standard deviations of its kernel."""
+        axis, times = sample.axis, distinct(sample.axis.step_at(times))
         edges = np.sort(np.append((times[1:] + times[:-1]) / 2, sample.window))
-        reach = 2 * spec.spread * width
-        spans = np.maximum(edges[:-1], times - reach), np.minimum(edges[1:], times + reach)
-        return cls([Interval(*span, sample.window) for span in zip(*spans, strict=True)], times)
+        reach = 0.5 if axis.fits_alone(width) else 2 * spec.spread * width
+        starts, stops = np.maximum(edges[:-1], times - reach), np.minimum(edges[1:], times + reach)
+        spans = zip(axis.border(starts), axis.border(stops), strict=True)
+        return cls([Interval(*span, axis) for span in spans], times)
 
     def __len__(self) -> int:
         return len(self.intervals)
 
     @property
     def lengths(self) -> Array:
-        return np.array([cell.stop - cell.start for cell in self.intervals])
+        return np.array([cell.length for cell in self.intervals])
 
     def take(self, wanted: Array) -> Cells:
         """The marked cells."""

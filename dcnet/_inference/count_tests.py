@@ -36,7 +36,7 @@ def _cell_weights(sample: Sample, spec: Spec, times: Array, cells: Cells) -> Arr
     """The kernels' masses, times by cells."""
     edges = np.append([cell.start for cell in cells.intervals], sample.window[1])
     return np.array(
-        [np.diff(spec.for_nodes(time, sample.window).cumulative(edges)) for time in times]
+        [np.diff(spec.for_nodes(time, sample.axis).cumulative(edges)) for time in times]
     )
 
 

@@ -85,7 +85,7 @@ def draw_cell(
         ends[side, in_table] = _choose_within(groups, effects, types[side], rng)
         ends[side, ~in_table] = index.exception_nodes[side][slot[~in_table] - index.n_cells]
     start, stop = (np.clip(bound[piece], cell.start, cell.stop) for bound in pieces.bounds())
-    return EventLog(ends[0], ends[1], rng.uniform(start, stop))[index.slots(*ends) == slot]
+    return EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng))[index.slots(*ends) == slot]
 
 
 def _choose_within(types: Groups, weights: Array, wanted: Array, rng: np.random.Generator) -> Array:

@@ -27,7 +27,7 @@ from dcnet._typing import Array
 Pair = tuple[int, int]
 
 _MAX_GROWTH = 20
-_CANDIDATE, _DUE, _REFRESH, _EXPIRY = range(4)
+_CANDIDATE, _DUE, _REFRESH, _HISTORY = range(4)
 
 
 class _Counter:
@@ -117,10 +117,14 @@ class _Process:
 
     def _remember(self, pair: Pair, time: float, count: int) -> set[Pair]:
         changed: set[Pair] = set()
-        for term, width in enumerate(self.feedback.widths.values()):
-            if time + width > self.sample.window[0]:
-                changed |= self._count(term, pair, count)
-                self._push(time + width, _EXPIRY, pair, (term, -count))
+        for term, lookback in enumerate(self.feedback.widths.values()):
+            start, stop = map(float, lookback.spans(np.array(time)))
+            if stop > self.sample.window[0]:
+                if start > max(time, self.sample.window[0]):  # from the next step on
+                    self._push(start, _HISTORY, pair, (term, count))
+                else:
+                    changed |= self._count(term, pair, count)
+                self._push(stop, _HISTORY, pair, (term, -count))
         return changed
 
     def _spans_of(self, pair: Pair) -> tuple[list[float], ...]:
@@ -188,11 +192,11 @@ class _Process:
         limit = _MAX_GROWTH * self.sample.events.total + 1000
         while self.queue and self.queue[0][0] < cell.stop:
             now, ticket, action, pair, (term, count) = heapq.heappop(self.queue)
-            if action == _EXPIRY:
+            if action == _HISTORY:
                 changed = self._count(term, pair, count)
             elif pair in self.history if action == _CANDIDATE else self.clock.get(pair) != ticket:
                 continue
-            elif action == _REFRESH:
+            elif action == _REFRESH or not self.sample.axis.observes(now):
                 changed = {pair}
             else:
                 self.events.append((*pair, now))

@@ -11,7 +11,7 @@ import numpy as np
 from dcnet._data.timeline import distinct
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import PairDesign
-from dcnet._estimation.kernels import Interval, cell_edges, intervals
+from dcnet._estimation.kernels import Interval, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.solver import Solution
@@ -25,10 +25,16 @@ _MOST_CELLS_A_TIME = 4
 
 
 def fitted_cells(sample: Sample, spec: Spec) -> list[Interval]:
-    """Between 50 and 200 cells, each within half a kernel's standard deviation if possible."""
+    """Between 50 and 200 cells, each within half a kernel's standard deviation if possible.
+
+    Steps that are fitted alone are each one cell.
+    """
+    axis = sample.axis
+    if axis.fits_alone(min(spec.h_nodes, spec.h_coef)):
+        return [Interval(step - 0.5, step + 0.5, axis) for step in axis.steps]
     wanted = 2 * sample.length / (spec.spread * min(spec.h_nodes, spec.h_coef) * REPORTED_TIMES)
     count = REPORTED_TIMES * min(max(math.ceil(wanted - 1e-6), 1), _MOST_CELLS_A_TIME)
-    return intervals(cell_edges(sample.window, count), sample.window)
+    return intervals(axis.edges(count), axis)
 
 
 def cell_fits(
@@ -84,8 +90,8 @@ def _cell_counts(
         )
 
 
-def check_fit(workers: Workers, sample: Sample, spec: Spec) -> FitCheck:
-    """Compare observed with fitted counts by node and by pair."""
+def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) -> FitCheck:
+    """Compare observed with fitted counts by node and, if they count events, by pair."""
     events, n_receivers = sample.events, sample.shape[1]
     keys = events.sender * n_receivers + events.receiver
     if sample.undirected:
@@ -94,7 +100,7 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec) -> FitCheck:
     observed = np.bincount(np.searchsorted(listed, keys), events.count).astype(float)
     pairs = np.divmod(listed, n_receivers)
     cells = fitted_cells(sample, spec)
-    stride = len(cells) // REPORTED_TIMES
+    shown = distinct(-(-np.arange(1, REPORTED_TIMES + 1) * len(cells) // REPORTED_TIMES))
     running: list[Array] = [np.zeros(1)] * 5
     reported, n_failed = [], 0
     for k, (counts, converged) in enumerate(
@@ -102,7 +108,7 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec) -> FitCheck:
     ):
         running = [total + part for total, part in zip(running, counts, strict=True)]
         n_failed += not converged
-        if k % stride == 0:
+        if k in shown:
             reported.append(running[:4])
     curves = tuple(np.array(parts) for parts in zip(*reported, strict=True))
 
@@ -111,8 +117,12 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec) -> FitCheck:
         fitted, total = fitted * (1 + (pairs[0] != pairs[1])), total / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         frailty = np.where(observed > 1, observed * (observed - 1) / fitted, 0).sum() / total - 1
-    times = np.array([cell.stop for cell in cells[stride - 1 :: stride]])
+    times = sample.axis.step_at(
+        np.array([cells[k - 1].stop for k in shown]) - 0.5 * sample.axis.stepped
+    )
     spread = _dispersion(sample, pairs, observed, fitted)
+    if not whole_events:
+        spread, frailty = (np.nan, np.nan), np.nan
     return FitCheck(times, curves[:2], curves[2:], *spread, float(frailty), n_failed)
 
 

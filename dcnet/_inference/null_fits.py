@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._data.timeline import distinct
 from dcnet._design.algebra import Rates
 from dcnet._design.identify import Scaling
 from dcnet._design.pairs import PairDesign
@@ -20,7 +19,6 @@ from dcnet._estimation.spec import Spec
 from dcnet._inference.cells import Cells
 from dcnet._typing import Array
 
-_MAX_TIME_STEPS = 10_000
 _MAX_ROUNDS = 20
 _SHARE_TOLERANCE = 1e-3
 
@@ -110,31 +108,6 @@ def fits_if_alike(
             yield AlikeFit(*(values + np.nan for values in nothing))
 
 
-def _time_steps(sample: Sample) -> Array | None:
-    """All times that the events could have had, if those are coarse and regular, as years are."""
-    times = distinct(sample.events.time)
-    gaps = np.diff(times)
-    if len(gaps) == 0 or gaps.min() < sample.length / _MAX_TIME_STEPS:
-        return None
-    step = gaps[gaps < 1.2 * gaps.min()].mean()  # months differ by a tenth
-    counts = np.round(gaps / step)
-    if (np.abs(gaps / step - counts) > 0.15).any():
-        return None
-    room = np.array([times[0] - sample.window[0], sample.window[1] - times[-1]])
-    before, after = np.maximum(np.ceil(room / step - 0.01) - 1, 0)
-    known = np.cumsum(np.concatenate([[-before, before], counts, [after]]))
-    ends = np.concatenate([[times[0] - before * step], times, [times[-1] + after * step]])
-    return np.interp(np.arange(known[0], known[-1] + 1), known, ends)
-
-
-def _time_densities(sample: Sample, cells: list[Interval]) -> Array:
-    """Each cell's share of the possible times over its share of the window."""
-    steps = _time_steps(sample)
-    if steps is None:
-        return np.ones(len(cells))
-    return np.array([cell.reaches(steps).mean() * cell.roughness * sample.length for cell in cells])
-
-
 @dataclass(frozen=True)
 class ConstantNodes:
     """A fit with constant node effects u and v, and a gamma and a level for each cell.
@@ -177,24 +150,23 @@ def fit_constant_nodes(
     Unless `relative`, all cells have one level. None if a fit fails.
     """
     design, coded, shares = sample.design, uncentred(sample), cells.lengths / cells.lengths.sum()
-    control, densities = replace(spec.control, tol=1e-5), _time_densities(sample, cells.intervals)
+    control = replace(spec.control, tol=1e-5)
     margins = [sample.local(cell).margins for cell in cells.intervals]
     whole = Margins(*(shares @ [getattr(m, x) for m in margins] for x in ("rows", "columns", "z")))
     exposure = sum(
-        x * cell.exposure(design.pieces)
-        for x, cell in zip(shares * densities, cells.intervals, strict=True)
+        x * cell.exposure(design.pieces) for x, cell in zip(shares, cells.intervals, strict=True)
     )
     nodes = solve(Problem(design, np.asarray(exposure), whole, sample.effects), None, spec.control)
     gamma, static = nodes.gamma, np.exp(nodes.gamma @ design.pieces.z)
     targets = [coded.local(cell).margins for cell in cells.intervals]
-    changes, levels = np.zeros((len(cells), sample.n_terms)), densities.copy()
+    changes, levels = np.zeros((len(cells), sample.n_terms)), np.ones(len(cells))
     fitted = np.zeros((len(cells), sum(sample.shape)))
     for _ in range(_MAX_ROUNDS):
         if not nodes.converged:
             return None
         previous, fitted, mean = fitted, np.zeros(fitted.shape), np.zeros(len(static))
         for k, (cell, target) in enumerate(zip(cells.intervals, targets, strict=True)):
-            within = static * densities[k] * cell.exposure(design.pieces)
+            within = static * cell.exposure(design.pieces)
             if not within.any() or (relative and target.total == 0):
                 levels[k] = 0
                 continue
@@ -206,7 +178,7 @@ def fit_constant_nodes(
                 return None
             point = solution.point
             level = point.u.max() / nodes.u.max()
-            changes[k], levels[k] = point.gamma, densities[k] * level
+            changes[k], levels[k] = point.gamma, level
             mean += point.rates.by_piece * (level * shares[k])
             fitted[k] = np.append(point.system.rows, point.system.columns) * shares[k]
         totals = fitted.sum(axis=0)

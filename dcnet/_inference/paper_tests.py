@@ -54,7 +54,7 @@ def _linearise(
             continue
         local, system = snapshot.local, snapshot.nodes.point.system
         events, effects = local.events, snapshot.log_effects(sample)
-        counts = sample.node_counts(local.margins, local.weighting)
+        counts = sample.node_counts(local)
         to_reference = (events.receiver == reference) * local.weights * system.per_column[reference]
         sides = []
         for side, (nodes, totals) in enumerate(
@@ -108,8 +108,8 @@ def trend_reference(sample: Sample, times: Array, spec: Spec) -> int:
     """The last node, as in the paper, or the busiest receiver if the last is thin at any time."""
     last = sample.shape[1] - 1
     for time in times:
-        local = sample.local(spec.for_nodes(time, sample.window))
-        if sample.node_counts(local.margins, local.weighting)[1][last] < MIN_NODE_EVENTS:
+        local = sample.local(spec.for_nodes(time, sample.axis))
+        if sample.node_counts(local)[1][last] < MIN_NODE_EVENTS:
             return int(np.argmax(sample.totals[1]))
     return last
 

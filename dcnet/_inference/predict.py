@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcnet._data.network import EventLog, Options
-from dcnet._data.timeline import Timeline, starts_run
+from dcnet._data.timeline import starts_run
 from dcnet._design.feedback import Feedback
 from dcnet._design.history import history_steps
 from dcnet._estimation.sample import Sample
@@ -53,7 +53,7 @@ def _covariates(
     """The pairs' standardised covariates and their weights in the risk set."""
     pieces = sample.design.pieces
     slots = sample.design.index.slots(pairs.sender, pairs.receiver)
-    timeline = Timeline(pieces.owner.listed(), *pieces.bounds())
+    timeline = pieces.timeline
     piece = timeline.row_at(slots, sample.before_end(pairs.time))
     z, weight = pieces.z[:, piece], pieces.weight[piece] * (piece >= 0)
     if feedback is None:

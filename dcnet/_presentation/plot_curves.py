@@ -25,6 +25,7 @@ from dcnet._presentation.panels import (
 )
 from dcnet._results.nodes import check_request, node_codes, side_labels
 from dcnet._results.testing import term_positions
+from dcnet._typing import Array
 
 if TYPE_CHECKING:
     from dcnet._results.results import DCCoxNetworkResults
@@ -36,16 +37,19 @@ _CELL = (1.9, 1.5)
 
 def _curves(results: DCCoxNetworkResults, alpha: float, simultaneous: bool) -> dict[str, Curve]:
     params, limits = results.params, results.conf_int(alpha, simultaneous)
-    return {
-        name: Curve(results.times, params[name].to_numpy(), *limits[name].to_numpy().T)
-        for name in params
-    }
+    return {name: _curve(results, np.column_stack([params[name], limits[name]])) for name in params}
+
+
+def _curve(results: DCCoxNetworkResults, values: Array) -> Curve:
+    """The curve of estimates and limits, times by three, with one point for each step."""
+    times = results._description.label(results._grid)
+    return Curve(times[~times.duplicated()], *values[~times.duplicated()].T)
 
 
 def _fit_names(first: DCCoxNetworkResults, second: DCCoxNetworkResults) -> tuple[str, str]:
     """Name two fits by the first thing in which they differ."""
     for name, value in first._facts().items():
-        if (other := second._facts()[name]) != value:
+        if (other := second._facts().get(name)) != value:
             return f"{name.lower()}: {value}", f"{name.lower()}: {other}"
     return "this fit", "other fit"
 
@@ -204,7 +208,7 @@ def plot_nodes(
                 frame[["estimate", "lower", "upper"]].to_numpy().reshape(len(results.times), -1, 3)
             )
             for k, position in enumerate(present):
-                curves[position][side] = Curve(results.times, *values[:, k].T)
+                curves[position][side] = _curve(results, values[:, k])
     fig, axes = panels(len(chosen), ax, fig, _PANEL)
     for panel, node, own in zip(axes, chosen, curves, strict=True):
         panel.axhline(0, color="0.6", linewidth=0.6)

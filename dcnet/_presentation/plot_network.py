@@ -19,7 +19,7 @@ from dcnet._data.ids import find_ids
 from dcnet._data.network import EventLog
 from dcnet._description import Description
 from dcnet._errors import InputError, check_count, first_few, suggestion
-from dcnet._estimation.kernels import cell_edges, intervals
+from dcnet._estimation.kernels import intervals
 from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, title
 from dcnet._typing import Array
@@ -108,8 +108,11 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Line2D], Sca
 
 def _period_edges(description: Description, periods: Any) -> Array:
     if isinstance(periods, numbers.Integral):
-        return cell_edges(description.window, check_count("periods", periods))
-    edges = np.unique(description.labels.clock.inside(periods, description.window, "periods"))
+        return description.axis.edges(check_count("periods", periods))
+    clock, axis = description.labels.clock, description.axis
+    edges = np.unique(clock.inside(periods, axis.limits, "periods"))
+    if axis.stepped and len(edges):  # the last period holds its last step
+        edges = np.unique(np.clip(np.floor(edges) + (edges == edges[-1]), *axis.window))
     if len(edges) < 2:
         raise InputError("periods must be a count, or at least two times that bound the periods.")
     return edges
@@ -139,7 +142,7 @@ def plot_network(
     painted, handles, scale = _paint(None if values is None else values.iloc[drawn], len(drawn))
     points = _layout(_edges(sample.events, position, shift), len(drawn))
     logs = [
-        sample.events[period.rows(sample.events.time)] for period in intervals(edges, sample.window)
+        sample.events[period.rows(sample.events.time)] for period in intervals(edges, sample.axis)
     ]
     largest = max(1, *(degrees(log).max() for log in logs))
 

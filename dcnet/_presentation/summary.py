@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcnet._data.timeline import starts_run
 from dcnet._estimation.spec import FEW_DYADS
 from dcnet._fit_options import resolve_times
 from dcnet._presentation.tables import Table, TextSummary
@@ -107,6 +108,7 @@ def fit_summary(results: DCCoxNetworkResults, alpha: float, times: Any) -> TextS
         shown = grid[
             np.unique(((np.arange(_CURVE_TIMES) + 0.5) * len(grid) / _CURVE_TIMES).astype(int))
         ]
+        shown = shown[starts_run(description.axis.step_at(shown))]
     else:
         shown = resolve_times(times, description)
     tables = [_header(_TITLE, results._facts()), *_coefficients(results._pooled_results(), alpha)]
@@ -201,7 +203,7 @@ def gof_summary(gof: GoodnessOfFit) -> TextSummary:
             row.side,
             str(row.node),
             _time(row.time, times),
-            f"{row.observed:,}",
+            f"{row.observed:,.10g}",
             f"{row.fitted:,.1f}",
             f"{row.gap:.2f}",
         ]

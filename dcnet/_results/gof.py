@@ -12,6 +12,9 @@ from dcnet._results.display import PrintsSummary
 from dcnet._results.nodes import time_by_node
 
 _HARMLESS = 1.1
+_AMOUNTS = (
+    "The dispersion needs whole events, and counts= holds amounts. Clustered errors still hold."
+)
 
 
 def _verdict(dispersion: float, overdispersed: bool, cov_type: str) -> str:
@@ -56,12 +59,15 @@ class GoodnessOfFit(PrintsSummary):
 
     def __init__(self, check: FitCheck, description: Description, cov_type: str) -> None:
         labels = description.labels
-        times = labels.clock.to_index(check.times)
+        times = description.label(check.times)
+        whole = description.counting != "amounts"
         last_of_label = ~times.duplicated(keep="last")
         self.senders, self.receivers = (
             pd.DataFrame(
                 {
-                    "observed": np.round(observed[last_of_label]).astype(np.int64).ravel(),
+                    "observed": (observed.round().astype(np.int64) if whole else observed)[
+                        last_of_label
+                    ].ravel(),
                     "fitted": fitted[last_of_label].ravel(),
                 },
                 time_by_node(times[last_of_label], nodes),
@@ -72,7 +78,10 @@ class GoodnessOfFit(PrintsSummary):
         )
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
         self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
-        self.verdict = _verdict(self.dispersion, self.overdispersed, cov_type)
+        self.verdict = (
+            _verdict(self.dispersion, self.overdispersed, cov_type) if whole else _AMOUNTS
+        )
+        self._unit = 1.0 if whole else check.observed[0][-1].sum() / description.n_events
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))
 
     def largest_gaps(self) -> pd.DataFrame:
@@ -90,7 +99,7 @@ class GoodnessOfFit(PrintsSummary):
             observed, fitted = (
                 counts[name].to_numpy().reshape(-1, n) for name in ("observed", "fitted")
             )
-            gaps = (observed - fitted) / np.sqrt(np.maximum(observed[-1], 1))
+            gaps = (observed - fitted) / np.sqrt(np.maximum(observed[-1], self._unit) * self._unit)
             rows = np.abs(gaps).argmax(axis=0) * n + np.arange(n)
             frames.append(counts.iloc[rows].reset_index().assign(side=side, gap=gaps.ravel()[rows]))
         frame = pd.concat(frames)[["side", "node", "time", "observed", "fitted", "gap"]]

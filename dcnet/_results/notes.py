@@ -110,19 +110,33 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
     n_nodes = f"{len(labels.senders):,}" + (
         "" if options.one_mode else f" by {len(labels.receivers):,}"
     )
+    axis, clock = description.axis, labels.clock
+    start, stop = map(description.name_time, clock.ends(description.window))
+    widths = [
+        "each step alone" if axis.fits_alone(width) else clock.describe_width(width)
+        for width in (spec.h_nodes, spec.h_coef)
+    ]
+    corrects = spec.bias_correction and not spec.is_static and not axis.fits_alone(spec.h_coef)
+    step, n_steps = {}, {}
+    if axis.stepped:
+        step, n_steps = {"Time step": clock.describe_step()}, {"Steps": f"{len(axis.steps):,}"}
     return {
-        "Events": f"{description.n_events:,}",
+        "Positive amounts"
+        if description.counting == "amounts"
+        else "Events": f"{description.n_events:,}",
         "Nodes": n_nodes,
         "Network": options.network,
         "Node effects": options.effects,
-        "Start": description.name_time(description.window[0]),
-        "Stop": description.name_time(description.window[1]),
+        "Start": start,
+        "Stop": stop,
+        **step,
         "Method": spec.method,
         "Covariance": spec.cov_type + ", small-sample" * spec.small_sample,
-        "Bias correction": "yes" if spec.bias_correction and not spec.is_static else "no",
+        "Bias correction": "yes" if corrects else "no",
         "Kernel": f"{spec.kernel} ({rule} bandwidth)",
-        "Bandwidth, nodes": labels.clock.describe_width(spec.h_nodes),
-        "Bandwidth, terms": labels.clock.describe_width(spec.h_coef),
+        "Bandwidth, nodes": widths[0],
+        "Bandwidth, terms": widths[1],
+        **n_steps,
     }
 
 
@@ -133,6 +147,12 @@ def design_notes(description: Description) -> list[str]:
         levels = "; ".join(f"{level} for {factor}" for factor, level in terms.references.items())
         reading = " Each coefficient is a contrast against them, not a rate." if terms.cells else ""
         notes.append(f"Reference levels: {levels}.{reading}")
+    axis = description.axis
+    if axis.observed is not None and (n_gaps := len(axis.observed) - len(axis.steps)):
+        notes.append(
+            f"Taken as not observed: {counted(n_gaps, 'step')} with no rows, between busy ones. A "
+            "time there reads the step before. A row with a count of 0 marks a step as observed."
+        )
     return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
 
 
@@ -161,7 +181,7 @@ def method_notes(description: Description, spec: Spec, sample: Sample) -> list[s
             "estimates depend on where a covariate's zero lies, and can be biased. The default, "
             'method="profile", has no such dependence.'
         )
-    share = 1 / (spec.for_nodes(sum(sample.window) / 2, sample.window).roughness * sample.length)
+    share = 1 / (spec.for_nodes(sum(sample.window) / 2, sample.axis).roughness * sample.length)
     if any(np.median(sample.totals[side]) * share < _PAPER_NODE_EVENTS for side in sample.sides):
         notes.append(
             f"Nodes are thin: the median one has under {_PAPER_NODE_EVENTS} effective events, so "

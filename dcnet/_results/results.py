@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 from dcnet._data.columns import require_frame
 from dcnet._data.events import read_pairs
-from dcnet._errors import InputError, as_generator, check_level, counted, warn
+from dcnet._errors import InputError, as_generator, check_flag, check_level, counted, warn
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
 from dcnet._estimation.pooled import Pooled, estimate_pooled
@@ -136,6 +137,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         history = feedback.history_terms if feedback else np.zeros(len(self._terms), dtype=bool)
         return Tester(self._description, self._spec, self._workers(purpose), history)
 
+    def _step_lengths(self, times: Array) -> Array:
+        return self._description.labels.clock.step_lengths(self._description.axis.step_at(times))
+
     def _facts(self) -> dict[str, str]:
         return header_facts(self._description, self._spec, self._rule)
 
@@ -155,9 +159,10 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         )
 
     def _estimates_at(self, time: float) -> Estimates:
-        nearest = int(np.abs(self._grid - time).argmin())
-        start, stop = self._description.window
-        if abs(self._grid[nearest] - time) <= 1e-9 * (stop - start) or self._spec.is_static:
+        axis = self._description.axis
+        gaps = np.abs(axis.step_at(self._grid) - axis.step_at(np.array(time)))
+        nearest = int(gaps.argmin())
+        if gaps[nearest] <= 1e-9 * np.ptp(axis.window) or self._spec.is_static:
             return self._estimates[nearest]
         workers = self._workers("A time that is not one of `times`")
         found = next(estimate_path(workers.shared, np.array([time]), self._spec))
@@ -177,7 +182,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         PointResults
         """
         description = self._description
-        times = description.labels.clock.inside(t, description.window, "t")
+        times = description.labels.clock.inside(t, description.axis.limits, "t")
         if len(times) != 1:
             raise InputError(
                 f"at() takes one time, not {len(times)}. For several, use fit(times=...)."
@@ -233,7 +238,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         A pair's rate is ``baseline * exp(alpha + beta + Z'gamma)``, with the default
         `node_effects`. It is NaN where it rests on less than one effective event.
         """
-        return pd.Series(self._baseline(), self.times, name="baseline", copy=True)
+        return pd.Series(
+            self._baseline() / self._step_lengths(self._grid), self.times, name="baseline"
+        )
 
     def node_effects(
         self,
@@ -276,6 +283,15 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
             check_level(alpha),
         )
         found = self._node_effects(request, nodes is None and normalize == "rate")
+        if (
+            normalize == "reference"
+            and request.side == 0
+            and not self._description.options.undirected
+        ):
+            per_unit = np.log(self._step_lengths(self._grid))[:, None]  # alpha holds the level
+            found = replace(
+                found, estimate=found.estimate - per_unit, ceiling=found.ceiling - per_unit
+            )
         return node_frame(self._description, self.times, request, found, alpha)
 
     def test_trend(
@@ -331,7 +347,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         """
         return self._tester("test_heterogeneity()").heterogeneity(which, times, n_boot, rng)
 
-    def predict(self, pairs: Any) -> pd.Series:
+    def predict(self, pairs: Any, per_step: bool = False) -> pd.Series:
         """The fitted rate of pairs at given times; per day with dates.
 
         Parameters
@@ -339,6 +355,8 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         pairs : DataFrame
             The sender, receiver and time columns, named as in the events. The model is solved
             at each distinct time.
+        per_step : bool
+            If True, give what the time's whole step expects: a panel's fitted values.
 
         Returns
         -------
@@ -347,7 +365,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         """
         workers, description = self._workers("predict()"), self._description
         pairs = require_frame(pairs, "pairs")
-        log = read_pairs(pairs, description.labels, description.window)
+        log = read_pairs(pairs, description.labels, description.axis)
+        if check_flag("per_step", per_step) and not description.axis.stepped:
+            raise InputError("per_step=True needs times in steps. Pass time_step= to the model.")
         rates = predict_rates(
             workers, workers.shared, self._spec, log, self.model._feedback, description.options
         )
@@ -356,7 +376,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
                 f"The rate is NaN in {counted(n_unknown, 'row')}, at times with no converged fit.",
                 ConvergenceWarning,
             )
-        return pd.Series(rates, pairs.index, name="rate")
+        return pd.Series(
+            rates if per_step else rates / self._step_lengths(log.time), pairs.index, name="rate"
+        )
 
     def simulate(self, rng: Any = None) -> pd.DataFrame:
         """Draw new events from the fit. History terms feed on the new events.
@@ -375,6 +397,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         -----
         The parameters are solved in 50 to 200 cells of time and held constant within each.
         """
+        self._description.require_events("simulate()", "predict() gives the fitted amounts.")
         workers, feedback, generator = (
             self._workers("simulate()"),
             self.model._feedback,
@@ -388,7 +411,7 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         values = (
             labels.senders[log.sender],
             labels.receivers[log.receiver],
-            labels.clock.to_index(log.time),
+            self._description.label(log.time),
         )
         return pd.DataFrame(dict(zip(labels.columns, values, strict=True)))
 
@@ -400,7 +423,9 @@ class DCCoxNetworkResults(CoefficientTables, Figures, Saveable, ShowsSummary):
         GoodnessOfFit
         """
         workers = self._workers("gof()")
-        check = check_fit(workers, workers.shared, self._spec)
+        check = check_fit(
+            workers, workers.shared, self._spec, self._description.counting != "amounts"
+        )
         if check.n_failed:
             warn(
                 f"The fitted counts omit {counted(check.n_failed, 'cell')} of time "

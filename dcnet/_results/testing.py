@@ -22,7 +22,7 @@ from dcnet._errors import (
     suggestion,
     warn,
 )
-from dcnet._estimation.kernels import cell_edges
+from dcnet._estimation.bandwidth import is_rich_panel
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
 from dcnet._fit_options import resolve_times
@@ -105,9 +105,9 @@ class Tester:
         if spec.method != "paper":
             width = min(spec.h_nodes, spec.h_coef)
             count = resolving_count(sample, spec, width, count_tests.FEWEST_CELLS)
-        return self.description.labels.clock.nameable(
-            cell_edges(sample.window, count)[1:-1], sample.window
-        )
+        if sample.axis.stepped:
+            return sample.axis.middles(count)
+        return self.description.labels.clock.nameable(sample.axis.edges(count)[1:-1], sample.window)
 
     def _cells(self, given: Array | None, width: float, default: Cells) -> Cells:
         return default if given is None else Cells.around(self.sample, self.spec, given, width)
@@ -120,7 +120,7 @@ class Tester:
         n_boot, rng = check_count("n_boot", n_boot), as_generator(rng)
         given = None if times is None else resolve_times(times, self.description)
         chosen, relative = term_positions(self.description, terms), check_flag("relative", relative)
-        if len(self._grid(given)) < 2:
+        if len(np.unique(self.sample.axis.step_at(self._grid(given)))) < 2:
             raise InputError("A trend test compares times, so times must give at least two.")
         wanted, found, notes = self._trend_parts(which, relative), {}, []
         if "coef" in wanted:
@@ -180,7 +180,10 @@ class Tester:
             return _Finding(null, evidence, grid, tuple(terms.names[k] for k in chosen))
         # Node effects are constant within a cell, so the cells follow their bandwidth.
         count = resolving_count(sample, spec, spec.h_nodes)
-        cells = self._cells(given, spec.h_coef, Cells.equally_busy(sample, count))
+        cells = Cells.equally_busy(sample, count)
+        if is_rich_panel(sample):
+            cells = Cells.equal(sample, len(sample.axis.steps)).with_events(sample)
+        cells = self._cells(given, spec.h_coef, cells)
         rows = families(terms.names, terms.crosses, np.isin(np.arange(sample.n_terms), chosen))
         evidence = coefficient_trend(self.workers, sample, cells, spec, rows, n_boot, rng)
         return _Finding(null, evidence, cells.times, tuple(x for row in rows for x in row.names))
@@ -199,7 +202,9 @@ class Tester:
             count = resolving_count(sample, spec, spec.h_nodes)
             default = (Cells.equally_busy if relative else Cells.equal)(sample, count)
             cells = self._cells(given, spec.h_nodes, default)
-            evidence = node_trend(workers, sample, cells, spec, relative, self.history, n_boot, rng)
+            evidence = node_trend(
+                workers, sample.unit_free(), cells, spec, relative, self.history, n_boot, rng
+            )
             times = cells.times
         level = "relative to" if relative else "with"
         subject = (
@@ -247,7 +252,7 @@ class Tester:
             default = Cells.equally_busy(sample, 1 if spec.is_static else FEWEST_CELLS)
             cells = self._cells(None if whole else given, spec.h_nodes, default)
             evidence = heterogeneity(
-                workers, sample, cells, spec, side, self.history, n_boot, rng, whole
+                workers, sample.unit_free(), cells, spec, side, self.history, n_boot, rng, whole
             )
             times = cells.times
         return _Finding(f"all {name}s have the same effect at each time", evidence, times)
@@ -282,7 +287,7 @@ class Tester:
         if problems:
             warn(" ".join(problems), EstimationWarning)
         times = np.unique(np.concatenate([finding.times for finding in found.values()]))
-        index = self.description.labels.clock.to_index(times).unique()
+        index = self.description.label(times).unique()
         return NetworkTestResults(title, parts, index, problems + notes)
 
     def _details(self, part: str, evidence: Evidence, terms: tuple[str, ...]) -> pd.DataFrame:
@@ -298,7 +303,7 @@ class Tester:
             kind[rows], name[rows] = label, np.asarray(names, dtype=object)[evidence.item[rows]]
         known, start = np.isfinite(evidence.statistic), description.window[0]
         first, second = (
-            labels.clock.to_index(np.nan_to_num(times, nan=start)).where(known & ~np.isnan(times))
+            description.label(np.nan_to_num(times, nan=start)).where(known & ~np.isnan(times))
             for times in (*evidence.when, np.full(len(kind), np.nan))[:2]
         )
         words = ("rises", "falls") if len(evidence.when) == 2 else ("above", "below")

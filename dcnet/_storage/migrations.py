@@ -37,10 +37,21 @@ def _with_crosses(model: State) -> State:
     return model | {"crosses": crosses}
 
 
+def _model_from_1(model: State) -> State:
+    """Format 1 had continuous time, whole events and no offsets."""
+    feedback = model["feedback"]
+    if feedback:
+        widths = {k: {"width": width} for k, width in feedback["widths"].items()}
+        feedback = feedback | {"widths": widths, "offsets": ()}
+    axis = {"window": model["window"], "limits": model["window"], "observed": None}
+    added = {"axis": axis, "step": None, "counting": "events", "feedback": feedback}
+    return _with_crosses(model) | added
+
+
 def _from_1(state: State) -> State:
     """Format 1 had no small-sample correction, and kept node effects as one stack."""
     if state["kind"] == "model":
-        return _with_crosses(state)
+        return _model_from_1(state)
     state = state | {"estimates": _normal_quantiles(state["estimates"])}
     if state["kind"] == "point":
         return state
@@ -59,7 +70,7 @@ def _from_1(state: State) -> State:
             "undetermined": undetermined > 0,
         }
     spec = state["spec"] | {"small_sample": False}
-    return state | {"model": _with_crosses(state["model"]), "spec": spec, "kept": kept}
+    return state | {"model": _model_from_1(state["model"]), "spec": spec, "kept": kept}
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}

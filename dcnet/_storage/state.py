@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Labels, Options
+from dcnet._data.steps import Step
 from dcnet._description import Description
 from dcnet._design.build import Terms
 from dcnet._design.coding import Column
@@ -20,6 +22,7 @@ from dcnet._design.crosses import Cross
 from dcnet._design.factors import Rows
 from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Factor, Formula, Variable
+from dcnet._design.history import Lookback
 from dcnet._design.identify import Scaling
 from dcnet._design.pairs import Groups, PairDesign, PairIndex, Pieces
 from dcnet._estimation.estimates import Estimates
@@ -106,14 +109,18 @@ def _model(model: DCCoxNetwork) -> State:
     description, labels = model._description, model._description.labels
     shares_nodes = description.options.one_mode
     return {
-        **_fields(description, "formula window n_events notes first_attribute"),
+        **_fields(description, "formula n_events counting notes first_attribute"),
+        "axis": _fields(description.axis, "window limits observed"),
+        "step": labels.clock.step and _fields(labels.clock.step, "unit size origin day"),
         "node_columns": {k: pack_column(values) for k, values in description.node_columns.items()},
         "terms": _fields(description.terms, "names absorbed collinear references cells"),
         "crosses": [
             _fields(cross, "columns interactions names directions")
             for cross in description.terms.crosses
         ],
-        "options": _fields(description.options, "network effects self_loops risk_set missing"),
+        "options": _fields(
+            description.options, "network effects self_loops risk_set missing amounts"
+        ),
         "clock": _fields(labels.clock, "kind origin unit zone period"),
         "columns": pack(labels.columns),
         "nodes": [
@@ -128,7 +135,12 @@ def _read_model(state: State) -> DCCoxNetwork:
     nodes = [
         pd.Index(unpack_column(side), name="node", tupleize_cols=False) for side in state["nodes"]
     ]
-    labels = Labels(nodes[0], nodes[-1], Clock(**state["clock"]), unpack(state["columns"]))
+    labels = Labels(
+        nodes[0],
+        nodes[-1],
+        Clock(**state["clock"], step=state["step"] and Step(**state["step"])),
+        unpack(state["columns"]),
+    )
     terms = Terms(**state["terms"], crosses=tuple(Cross(**cross) for cross in state["crosses"]))
     options = Options(**state["options"])
     description = Description(
@@ -136,8 +148,9 @@ def _read_model(state: State) -> DCCoxNetwork:
         terms,
         labels,
         options,
-        state["window"],
+        Axis(**state["axis"]),
         state["n_events"],
+        state["counting"],
         state["notes"],
         {k: unpack_column(values) for k, values in state["node_columns"].items()},
         state["first_attribute"],
@@ -170,10 +183,11 @@ def _read_sample(state: State, description: Description) -> Sample:
         state["z"],
         design,
         scaling,
-        description.window,
+        description.axis,
         options.effects,
         options.undirected,
         state["history_complete"],
+        description.counting != "events",
     )
 
 
@@ -185,8 +199,9 @@ def _feedback(feedback: Feedback) -> State:
         except NotPlain:
             lost.append(name)
     return {
-        **_fields(formula, "text terms"),
-        **_fields(feedback, "widths setting levels"),
+        **_fields(formula, "text terms offsets"),
+        **_fields(feedback, "setting levels"),
+        "widths": {k: _fields(one, "width stepped stops") for k, one in feedback.widths.items()},
         "factors": [_fields(factor, "name code variables row_wise") for factor in formula.factors],
         "variables": [(v.source, v.name, pack(v.width)) for v in formula.variables],
         "names": names,
@@ -205,10 +220,11 @@ def _read_feedback(state: State) -> Feedback:
         tuple(Factor(**factor) for factor in state["factors"]),
         tuple(Variable(source, name, unpack(width)) for source, name, width in state["variables"]),
         {name: unpack(value) for name, value in state["names"].items()},
+        state["offsets"],
     )
     return Feedback(
         formula,
-        state["widths"],
+        {k: Lookback(**one) for k, one in state["widths"].items()},
         Rows({k: unpack_column(values) for k, values in state["values"].items()}, state["weights"]),
         state["setting"],
         state["levels"],

@@ -123,6 +123,17 @@ def history():
         yield row("Enron", "skipped, as DCNET_DATA is not set")
 
 
+def panel():
+    covariates = {"switching": "a dummy that switches once", "changing": "a new value every year"}
+    for name, (ours, theirs) in measure(cases.panel).items():
+        yield row(
+            f"200 nodes, 30 years, {covariates[name]}: over `fepois`",
+            f"{ours:.1f} s; pyfixest {theirs:.1f} s",
+            ours / theirs,
+            1,
+        )
+
+
 def imports():
     found = measure(cases.imports)
     measured = f"{found['statsmodels']:.2f} s to {found['dcnet']:.2f} s"
@@ -135,7 +146,17 @@ def imports():
 
 GROUPS = {
     group.__name__: group
-    for group in (peers, hundred_thousand, million, growth, continuous, workers, history, imports)
+    for group in (
+        peers,
+        panel,
+        hundred_thousand,
+        million,
+        growth,
+        continuous,
+        workers,
+        history,
+        imports,
+    )
 }
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from joblib.externals.loky import get_reusable_executor
 
 from dcnet import DCCoxNetwork
-from tests.designs import categorical_network, main_design
+from tests.designs import categorical_network, main_design, trade_panel
 
 N_TIMES, BANDWIDTH = 50, 0.05
 FORMULA = "~ same(group) + absdiff(level)"
@@ -161,6 +161,31 @@ def enron():
         )[0]
         for name, formula in formulas.items()
     }
+
+
+def panel():
+    """The default fit and summary, and one fepois call with the same effects and clusters."""
+    import pyfixest
+
+    table = trade_panel(200, 30, np.random.default_rng(0), kept=1)
+    ends = np.sort(table[["sender", "receiver"]].to_numpy(), axis=1)
+    table["dyad"] = ends[:, 0] * 200 + ends[:, 1]
+    found = {}
+    for name, terms in (("switching", "fta + np.log(dist)"), ("changing", "tariff + np.log(dist)")):
+
+        def fit(terms=terms):
+            options = {"dyads": table, "time": "year", "counts": "trade"}
+            res = DCCoxNetwork.from_formula(f"~ {terms}", table, **options).fit()
+            return res, str(res.summary())
+
+        def fepois(terms=terms):
+            formula = f"trade ~ {terms.replace('np.', '')} | sender^year + receiver^year"
+            return pyfixest.fepois(formula, table, vcov={"CRV1": "dyad"})
+
+        (ours, (res, _)), (theirs, peer) = timed(fit, 2), timed(fepois, 2)
+        np.testing.assert_allclose(peer.coef(), res.pooled().params, atol=1e-5)
+        found[name] = ours, theirs
+    return found
 
 
 def imports():

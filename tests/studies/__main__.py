@@ -5,7 +5,16 @@ import os
 import tempfile
 
 from tests.report import markdown, write_block
-from tests.studies import defaults, departures, dependent, hypotheses, published, real, unbalanced
+from tests.studies import (
+    defaults,
+    departures,
+    dependent,
+    hypotheses,
+    published,
+    real,
+    steps,
+    unbalanced,
+)
 from tests.studies.figure import draw_figure
 from tests.studies.runner import Runner
 
@@ -16,6 +25,7 @@ STUDIES = {
         real.real_power,
         real.real_coverage,
         dependent.dependent,
+        steps.switching,
         published.table_1,
         published.table_2,
         published.comparison,
@@ -41,7 +51,7 @@ def main():
         prog="python -m tests.studies", description="Rerun the Monte Carlo studies."
     )
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(STUDIES)}")
-    parser.add_argument("--runs", type=int, help="default: 500 at n=100, otherwise 200")
+    parser.add_argument("--runs", type=int, help="default: each study's own number")
     parser.add_argument("--jobs", type=int, default=-1, help="default: one a core")
     parser.add_argument("--cache", help="a folder that keeps finished cells, to resume a long run")
     parser.add_argument("--write", action="store_true", help="update docs/validation.md")

@@ -28,7 +28,7 @@ class RealNetwork:
     network: str
 
     def model(self, formula, **options):
-        options = {"window": (0, 1), "network": self.network} | options
+        options = {"window": (0, 1), "network": self.network, "time_step": None} | options
         return dcnet.DCCoxNetwork.from_formula(formula, self.events, self.nodes, **options)
 
     def with_events(self, **columns):

@@ -10,7 +10,6 @@ from tests.studies.runner import covers, curve_covers, integrated, number, perce
 TIMES = {0: 0, 0.1: 2, 0.25: 5, 0.4: 8, 0.6: 12, 0.8: 16, 1: 20}  # with their positions in GRID
 INTERIOR = [0.1, 0.25, 0.4, 0.6, 0.8]
 CONSTANT = 0.3
-RUNS = {"undirected": 1500}  # its coverage at t=0 is too near 92% for 500 runs to place it
 N_BOOT = 199
 
 
@@ -65,7 +64,7 @@ def coverage_fit(rng, design):
 def coverage(run, designs=FIXED):
     rows = []
     for design in designs:
-        found = run(coverage_fit, design, runs=RUNS.get(design, 500))
+        found = run(coverage_fit, design)
         row = {"design": design} | {
             f"t={t}": percent(found["covered"][:, k]) for k, t in enumerate(TIMES)
         }

@@ -18,7 +18,7 @@ FITS = {
 def indicator_fit(rng):
     model, found = indicator(rng, wave)[0], {}
     for name, options in FITS.items():
-        res = model.fit(TIMES, **options)
+        res = model.fit(TIMES, small_sample=False, **options)
         found[f"{name} error"] = res.params.iloc[1:-1, 0] - wave(TIMES[1:-1])
         found[f"{name} covered"] = curve_covers(res, wave(TIMES)[:, None])
         found[f"{name} length"] = 2 * 1.96 * res.bse.iloc[1:-1]

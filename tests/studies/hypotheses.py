@@ -4,9 +4,10 @@ import numpy as np
 
 from tests.designs import Truth, wave
 from tests.studies.defaults import N_BOOT
-from tests.studies.runner import percent, runs_at
+from tests.studies.runner import percent
 
 METHODS = {"paper": {"method": "paper"}, "default": {}, "events": {"cov_type": "events"}}
+RUNS = {100: 200, 200: 100}
 TRENDS = {100: [(0, 0), (0.3, 0.15), (0.6, 0.3)], 200: [(0, 0), (0.3, 0.15)]}
 OUTLIERS = {100: [0, 0.3, 0.9], 200: [0, 0.3]}
 
@@ -56,7 +57,7 @@ def _row(found, parts):
 def trend(run):
     return [
         {"n": n, "c1": c1, "c2": c2}
-        | _row(run(trend_fit, n, c1, c2, runs=runs_at(n)), ["nodes", "coef"])
+        | _row(run(trend_fit, n, c1, c2, runs=RUNS[n]), ["nodes", "coef"])
         for n, levels in TRENDS.items()
         for c1, c2 in levels
     ]
@@ -64,7 +65,7 @@ def trend(run):
 
 def heterogeneity(run):
     return [
-        {"n": n, "c": c} | _row(run(outlier_fit, n, c, runs=runs_at(n)), ["sender"])
+        {"n": n, "c": c} | _row(run(outlier_fit, n, c, runs=RUNS[n]), ["sender"])
         for n, levels in OUTLIERS.items()
         for c in levels
     ]

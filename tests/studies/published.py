@@ -134,7 +134,12 @@ def comparison_fit(rng, b, n=200):
         model = dcnet.DCCoxNetwork.from_formula(
             "~ first_i:third_j", events, nodes, window=(0, 1), effects=effects
         )
-        res = model.fit(COMPARISON_TIMES, "paper" if method == "paper" else 0.05, method=method)
+        res = model.fit(
+            COMPARISON_TIMES,
+            "paper" if method == "paper" else 0.05,
+            method=method,
+            small_sample=False,
+        )
         found[f"{name} error"], found[f"{name} covered"] = (
             res.params - true,
             curve_covers(res, true),

@@ -24,7 +24,7 @@ class Runner:
     cache: str | None = None
     progress: bool = True
 
-    def __call__(self, function, *arguments, runs=500):
+    def __call__(self, function, *arguments, runs=200):
         """Each of the function's named results, stacked over the runs."""
         label = f"{function.__name__}{arguments}"
         stacked = joblib.Memory(self.cache, verbose=0).cache(

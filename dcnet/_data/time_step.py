@@ -1,0 +1,64 @@
+"""Giving a clock its step, from the `time_step` argument and the events' times."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcnet._data.clock import Clock
+from dcnet._data.steps import MAX_STEPS, Step, find_calendar_step, find_plain_step, given_step
+from dcnet._data.timeline import distinct
+from dcnet._data.widths import fixed_width, in_months
+from dcnet._errors import InputError
+from dcnet._typing import Array
+
+_MILLISECONDS_A_DAY = 86_400_000
+_FIRST_MONDAY = 4.0
+
+
+def _found_step(clock: Clock, values: Array, has_ties: bool) -> Step | None:
+    if not 2 <= len(values) <= MAX_STEPS:
+        return None
+    if clock.kind == "date" and (step := find_calendar_step(clock.wall_days(values))):
+        return step
+    if not has_ties and clock.period is None:
+        return None
+    if clock.kind == "number":
+        return find_plain_step(values)
+    ticks = values * _MILLISECONDS_A_DAY
+    if np.abs(ticks - np.round(ticks)).max() > 5e-4:
+        return None
+    return find_plain_step(values, _MILLISECONDS_A_DAY)
+
+
+def _chosen_step(clock: Clock, values: Array, time_step: Any) -> Step:
+    months = in_months(time_step) if clock.kind == "date" else None
+    size = months or fixed_width(time_step, clock.kind, "time_step")
+    if np.isinf(size) or (months and months % 1):
+        raise InputError(f"time_step={time_step!r} must be finite, and months must be whole.")
+    if clock.kind != "date":
+        return given_step("plain", size, values, None, 0.0)
+    wall = clock.wall_days(values)
+    if months:
+        return given_step("month", size, wall, _found_step(clock, values, True), 0.0)
+    if size % 1:
+        return given_step("plain", size, values, None, float(values[0] - wall[0] % 1))
+    return given_step("day", size, wall, None, _FIRST_MONDAY if size % 7 == 0 else wall[0] // 1)
+
+
+def with_step(clock: Clock, times: Array, time_step: Any) -> Clock:
+    """The clock with the step that is given or found. `times` are on its continuous scale."""
+    if time_step is None:
+        return clock
+    values = distinct(times)
+    if isinstance(time_step, str) and time_step == "auto":
+        return replace(clock, step=_found_step(clock, values, len(values) < len(times)))
+    step = _chosen_step(clock, values, time_step)
+    if (count := np.ptp(values) / step.length) > MAX_STEPS:
+        raise InputError(
+            f"time_step={time_step!r} cuts the events into {count:,.0f} steps. Choose a longer "
+            "one, or time_step=None for continuous time."
+        )
+    return replace(clock, step=step)

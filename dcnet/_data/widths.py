@@ -1,0 +1,52 @@
+"""Reading lengths of time."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcnet._errors import InputError
+
+_MONTHS = re.compile(r"\s*(\d+\.?\d*|\.\d+)?\s*(?:([MQY])[SE]?|(?i:(month|quarter|year)s?))\s*")
+
+
+def in_months(value: Any) -> float | None:
+    """The months in a width such as "3M", "1Y" or "2 years"; None for any other value."""
+    if isinstance(value, pd.DateOffset) and value.kwds and set(value.kwds) <= {"months", "years"}:
+        return value.n * (value.kwds.get("months", 0) + 12 * value.kwds.get("years", 0))
+    if not isinstance(value, str) or not (found := _MONTHS.fullmatch(value)):
+        return None
+    return float(found[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[(found[2] or found[3])[0].upper()]
+
+
+def fixed_width(value: Any, kind: str, label: str) -> float:
+    """A positive length in days, or in the units of numeric times. Infinity is allowed."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+    if is_number and (kind == "number" or np.isinf(value)):
+        width = float(value)
+    elif kind == "number":
+        raise InputError(
+            f"{label}={value!r} is not a number, and the events' times are. "
+            "Give it as a number in their units, or convert the times to dates."
+        )
+    elif is_number or (isinstance(value, str) and not any(map(str.isalpha, value))):
+        raise InputError(
+            f"{label}={value!r} has no unit, and the events' times are {kind}s. "
+            "Write it as '90D', '12h' or a pd.Timedelta."
+        )
+    else:
+        bare_unit = isinstance(value, str) and value in ("W", "D", "h", "min", "s")
+        try:
+            width = pd.Timedelta(f"1{value}" if bare_unit else value) / pd.Timedelta(days=1)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{label}={value!r} is not a fixed length of time. Write it as '90D', '12h' or a "
+                "pd.Timedelta. Months and years, such as '3M', need times in steps (time_step=)."
+            ) from error
+    if not width > 0:
+        raise InputError(f"{label}={value!r} must be positive.")
+    return width
