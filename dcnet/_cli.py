@@ -1,7 +1,5 @@
 """The dcnet command."""
 
-from __future__ import annotations
-
 import argparse
 import re
 import sys
@@ -12,11 +10,16 @@ from typing import Any
 
 import pandas as pd
 
-from dcnet import DCCoxNetwork, DCCoxNetworkResults, InputError, __version__, datasets, read_table
-from dcnet._atomic import writable, write_atomically
+from dcnet import datasets
+from dcnet._base.atomic import writable, write_atomically
+from dcnet._base.errors import InputError
 from dcnet._data.columns import column
 from dcnet._estimation.kernels import SHAPES
+from dcnet._files.read import read_table
+from dcnet._model.model import DCCoxNetwork
 from dcnet._presentation.escape import csv_text
+from dcnet._results.results import DCCoxNetworkResults
+from dcnet._version import __version__
 
 _COLUMNS = ("sender", "receiver", "time", "node", "counts")
 _MODEL_OPTIONS = ("network", "effects", "self_loops", "risk_set", "missing", "dyad_fill", "amounts")
@@ -156,13 +159,13 @@ def _fit(arguments: argparse.Namespace) -> None:
         )  # a file has no index to fall back on
     if arguments.receivers is not None:
         nodes = nodes, _read(arguments, arguments.receivers)
-    spells = arguments.spells
+    spells: Any = arguments.spells and (*arguments.spells, None)[: max(len(arguments.spells), 2)]
     results = DCCoxNetwork.from_formula(
         arguments.formula,
         events,
         nodes,
         dyads=_read(arguments, arguments.dyads),
-        spells=spells and (*spells, None)[: max(len(spells), 2)],
+        spells=spells,
         eval_env=-1,
         time_step=None if str(arguments.time_step).lower() == "none" else arguments.time_step,
         **_given(arguments, (*_COLUMNS, *_MODEL_OPTIONS, "window")),

@@ -1,8 +1,13 @@
-"""Small random networks for tests."""
+"""The helpers that build networks, for the tests, the studies and the benchmarks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
+
+import dcnet
 
 allow_thin = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 
@@ -48,3 +53,85 @@ def assert_same_fit(first, second, tolerance=1e-6):
     assert first.params.notna().all().all()
     np.testing.assert_allclose(first.params, second.params, atol=tolerance)
     np.testing.assert_allclose(first.bse, second.bse, atol=tolerance)
+
+
+def model_of(formula, events, nodes=None, **options):
+    return dcnet.DCCoxNetwork.from_formula(formula, events, nodes, window=(0, 1), **options)
+
+
+def wave(t):
+    return np.sin(2 * np.pi * t) / 3
+
+
+@dataclass
+class Truth:
+    """The parameters as functions of time, and the covariates."""
+
+    alpha: Callable
+    beta: Callable
+    gamma: Callable
+    exog: np.ndarray
+
+    def draw(self, rng):
+        return dcnet.simulate(self.alpha, self.beta, self.gamma, self.exog, rng=rng)
+
+    def model(self, rng, **options):
+        return dcnet.DCCoxNetwork(self.draw(rng), self.exog, window=(0, 1), **options)
+
+
+def main_design(n, rng):
+    """The paper's main design: two normal covariates, and half of the nodes on waves."""
+    waving, level = np.arange(1, n + 1) < n / 2, -0.5 * np.log(n)
+    not_last = np.arange(n) < n - 1
+    return Truth(
+        lambda t: level + np.where(waving, 2.5 + np.sin(2 * np.pi * t), 1.5 + t / 2),
+        lambda t: (level + np.where(waving, 2.5 + np.cos(2 * np.pi * t), 1.5 + t / 2)) * not_last,
+        lambda t: np.full(2, wave(t)),
+        rng.normal(size=(n, n, 2)),
+    )
+
+
+def categorical_network(n, n_events, rng):
+    """Nodes in 6 groups and 5 levels, with log-normal activity and homophily on both."""
+    group, level = rng.integers(6, size=n), rng.integers(5, size=n)
+    activity = np.cumsum(rng.lognormal(0, 0.5, (2, n)), axis=1)
+    parts, wanted = [], n_events
+    while wanted:
+        size = min(5 * wanted, 1_000_000)
+        i, j = (np.searchsorted(side, rng.random(size) * side[-1]) for side in activity)
+        time = rng.random(size)
+        log_rate = (0.7 + wave(time)) * (group[i] == group[j]) - 0.2 * abs(level[i] - level[j])
+        kept = np.flatnonzero((i != j) & (rng.random(size) < np.exp(log_rate - 1.04)))[:wanted]
+        parts.append(pd.DataFrame({"sender": i[kept], "receiver": j[kept], "time": time[kept]}))
+        wanted -= len(kept)
+    nodes = pd.DataFrame(
+        {"node": np.arange(n), "group": np.array(list("abcdef"))[group], "level": level}
+    )
+    return pd.concat(parts, ignore_index=True), nodes
+
+
+AGREEMENT = 0.4
+
+
+def trade_panel(n, n_years, rng, kept=0.85, mean_count=None):
+    """Pair-years with node-year shocks, a dyad frailty and zeros; a share `kept` of the rows.
+
+    `trade` is an amount or, with `mean_count`, a Poisson count. `fta` switches on once.
+    """
+    i, j, year = (axis.ravel() for axis in np.indices((n, n, n_years)))
+
+    def symmetric(values):
+        return values[np.minimum(i, j), np.maximum(i, j)]
+
+    fta = year >= symmetric(rng.integers(-n_years // 2, 2 * n_years, (n, n)))
+    dist, tariff = symmetric(rng.lognormal(7, 0.6, (n, n))), rng.random(len(i))
+    effects = rng.normal(0, 0.7, (2, n, 1)) + rng.normal(0, 0.3, (2, n, n_years))
+    mean = np.exp(effects[0][i, year] + effects[1][j, year] + AGREEMENT * fta - 0.8 * np.log(dist))
+    mean *= symmetric(rng.gamma(5, 1 / 5, (n, n))) / mean.mean()
+    if mean_count is None:
+        trade = 1e3 * mean * rng.gamma(2, 0.5, len(i)) * (rng.random(len(i)) < 0.8)
+    else:
+        trade = rng.poisson(mean_count * mean)
+    columns = {"sender": i, "receiver": j, "year": 2000 + year, "trade": trade}
+    table = pd.DataFrame(columns | {"fta": 1 * fta, "dist": dist, "tariff": tariff})
+    return table[(i != j) & (rng.random(len(i)) < kept)].reset_index(drop=True)

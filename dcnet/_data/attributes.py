@@ -1,7 +1,5 @@
 """Checking the tables of nodes and of dyads."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -10,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.clock import Clock
 from dcnet._data.columns import (
     as_floats,
@@ -22,8 +22,6 @@ from dcnet._data.columns import (
 from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids
 from dcnet._data.network import Attributes, Labels, Options
 from dcnet._data.timeline import Timeline, distinct, starts_run
-from dcnet._errors import InputError, counted, first_few
-from dcnet._typing import Array
 
 Spells = tuple[Any, Any] | None
 
@@ -156,11 +154,7 @@ def _clash_error(timeline: Timeline, table: str, offenders: str, is_panel: bool)
 
 
 def read_nodes(
-    nodes: pd.DataFrame,
-    node: Any,
-    used: Collection[str],
-    timing: Timing,
-    missing: str,
+    nodes: pd.DataFrame, node: Any, used: Collection[str], timing: Timing, missing: str
 ) -> NodeTable:
     """Check one side's nodes and keep the attributes that the formula uses."""
     ids = node_ids(nodes, node)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcnet._typing import Array, Window
+from dcnet._base.aliases import Array, Window
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array, Window
+from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.columns import as_floats
 from dcnet._data.dates import typed_times
 from dcnet._data.steps import DAYS_A_MONTH, Step
 from dcnet._data.widths import fixed_width, in_months
-from dcnet._errors import InputError, counted, first_few
-from dcnet._typing import Array, Window
 
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _KIND_NAMES = {"number": "numbers", "date": "dates", "duration": "durations"}

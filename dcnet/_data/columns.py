@@ -1,15 +1,13 @@
 """Finding columns, and reducing pandas' many dtypes to the few that formulas handle."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dcnet._errors import InputError, counted, first_few, suggestion
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted, first_few, suggestion
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 

@@ -1,14 +1,12 @@
 """Reading times that arrive as text or as Python objects."""
 
-from __future__ import annotations
-
 import contextlib
 
 import pandas as pd
 from pandas.api import types
 
+from dcnet._base.errors import InputError, first_few
 from dcnet._data.columns import holds_numbers
-from dcnet._errors import InputError, first_few
 
 _DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](?:\d{4}|\d{2})(?!\d)"
 _PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ][\d:.]+)?"

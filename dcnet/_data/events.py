@@ -1,13 +1,13 @@
 """Checking the events table."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.columns import column, event_counts, missing_error, unusable
@@ -15,8 +15,6 @@ from dcnet._data.dates import typed_times
 from dcnet._data.ids import absent_ids, code_ids
 from dcnet._data.network import EventLog, Labels, Options
 from dcnet._data.time_step import with_step
-from dcnet._errors import InputError, counted
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Matching node ids across tables that store them differently."""
 
-from __future__ import annotations
-
 import unicodedata
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -9,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted, first_few, suggestion
 from dcnet._data.columns import plain_values, unusable
-from dcnet._errors import InputError, counted, first_few, suggestion
-from dcnet._typing import Array
 
 
 def spelling(label: Any) -> str:

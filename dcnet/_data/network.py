@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array, Window
+from dcnet._base.errors import InputError, check_flag, check_option, first_few
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.timeline import Timeline, starts_run
-from dcnet._errors import InputError, check_flag, check_option, first_few
-from dcnet._typing import Array, Window
 
 # Whole numbers that average this much are taken for amounts.
 _LARGE_COUNT = 1000

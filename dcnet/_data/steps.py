@@ -4,14 +4,12 @@ Dates arrive here as *wall days*, the days since 1970 on the local clock, so tha
 step whatever the clocks do.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._errors import counted
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
+from dcnet._base.errors import counted
 
 DAYS_A_MONTH = 365.25 / 12
 MAX_STEPS = 1_000_000

@@ -1,18 +1,16 @@
 """Giving a clock its step, from the `time_step` argument and the events' times."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
 from dcnet._data.clock import Clock
 from dcnet._data.steps import MAX_STEPS, Step, find_calendar_step, find_plain_step, given_step
 from dcnet._data.timeline import distinct
 from dcnet._data.widths import fixed_width, in_months
-from dcnet._errors import InputError
-from dcnet._typing import Array
 
 _MILLISECONDS_A_DAY = 86_400_000
 _FIRST_MONDAY = 4.0

@@ -1,13 +1,11 @@
 """Rows that each hold for one key, a node or a pair, over a span of time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
 
 
 def expand_ranges(first: Array, stop: Array) -> tuple[Array, Array]:

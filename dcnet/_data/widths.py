@@ -1,7 +1,5 @@
 """Reading lengths of time."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcnet._errors import InputError
+from dcnet._base.errors import InputError
 
 _MONTHS = re.compile(r"\s*(\d+\.?\d*|\.\d+)?\s*(?:([MQY])[SE]?|(?i:(month|quarter|year)s?))\s*")
 

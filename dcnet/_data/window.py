@@ -1,20 +1,18 @@
 """Choosing the time that is observed, and cutting the events to it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Network
 from dcnet._data.steps import MAX_STEPS
 from dcnet._data.timeline import starts_run
-from dcnet._errors import InputError, counted
-from dcnet._typing import Array
 
 # If nine in ten of the times with any row have this many, a time with none was not observed.
 _WAVE_ROWS = 20

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.pairs import PairDesign, PairIndex, gather
-from dcnet._typing import Array
 
 # Up to this many rows, products row by row beat BLAS's matrix product.
 _FEW_ROWS = 3

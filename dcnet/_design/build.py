@@ -1,25 +1,22 @@
 """From a checked network, and a formula or an array, to an identified design."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.network import Network
 from dcnet._design.coding import Column, code_columns, pool_orders
 from dcnet._design.crosses import Cross, find_crosses
 from dcnet._design.factors import Evaluated, Rows, evaluate
-from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Formula
 from dcnet._design.history import Lookback, history_steps
 from dcnet._design.identify import Scaling, identify
 from dcnet._design.layout import Layout, lay_out, require_room
 from dcnet._design.pairs import PairDesign, gather
-from dcnet._errors import InputError, counted, first_few
-from dcnet._typing import Array
 
 _LARGEST_OFFSET = 100
 
@@ -55,6 +52,17 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Evaluation:
+    """How a formula with history terms was evaluated, for doing that again on other histories."""
+
+    formula: Formula
+    widths: dict[int, Lookback]
+    rows: Rows
+    levels: tuple[tuple[Any, ...] | None, ...]
+    columns: list[Column]
+
+
+@dataclass(frozen=True)
 class Built:
     """A standardised design, with the covariates of the events, terms by events."""
 
@@ -62,7 +70,7 @@ class Built:
     event_z: Array
     scaling: Scaling
     terms: Terms
-    feedback: Feedback | None = None
+    evaluation: Evaluation | None = None
     history_complete: float = -np.inf
 
 
@@ -109,10 +117,10 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     if not history:
         return built
     population = rows(range(len(formula.variables)))
-    feedback = Feedback.of(formula, widths, population, levels, columns, network.earlier)
+    evaluation = Evaluation(formula, widths, population, levels, columns)
     first = float(min(log.time[0] for log in logs if len(log)))
     complete = first - 0.5 * network.axis.stepped + max(one.width for one in widths.values())
-    return replace(built, feedback=feedback, history_complete=complete)
+    return replace(built, evaluation=evaluation, history_complete=complete)
 
 
 def build_from_array(network: Network, exog: Array | None, names: list[str]) -> Built:

@@ -1,7 +1,5 @@
 """From evaluated factors to named columns, with patsy's contrasts."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,10 +8,10 @@ from typing import Any
 import numpy as np
 import patsy
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, first_few
 from dcnet._design.factors import Evaluated
 from dcnet._design.formula import Formula
-from dcnet._errors import InputError, first_few
-from dcnet._typing import Array
 
 # A factor, with its column (numbers) or its value for each level (categories).
 Part = tuple[int, Any]

@@ -1,17 +1,15 @@
 """The cells of a ``c_i:c_j`` term, reference level included, as combinations of its columns."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._data.network import Options
 from dcnet._design.coding import Column
 from dcnet._design.factors import Evaluated
 from dcnet._design.formula import Formula
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
 from dcnet._design.formula import STANDARD_NAMES, Factor, Formula
 from dcnet._design.helpers import STATIC_HELPERS
 from dcnet._design.weighted import weighted_series, weighted_transforms
-from dcnet._errors import InputError
-from dcnet._typing import Array
 
 # The most rows to which a table is expanded for an expression that cannot take weights.
 _MAX_EXPANDED_ROWS = 25_000_000

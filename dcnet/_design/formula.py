@@ -1,7 +1,5 @@
 """Parsing a formula, and finding the columns and history terms that it reads."""
 
-from __future__ import annotations
-
 import ast
 import builtins
 import copy
@@ -14,8 +12,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from dcnet._base.errors import InputError, suggestion
 from dcnet._design.helpers import HISTORY_HELPERS, STATIC_HELPERS
-from dcnet._errors import InputError, suggestion
 
 SIDES = {"_i": "sender", "_j": "receiver"}
 STANDARD_NAMES: dict[str, Any] = {

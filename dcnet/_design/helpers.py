@@ -1,14 +1,12 @@
 """The formula helpers. Each static one takes the senders' values, then the receivers'."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dcnet._errors import InputError
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array, Window
+from dcnet._base.errors import InputError
+from dcnet._base.memory import require_memory
 from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Options
 from dcnet._data.timeline import Timeline, distinct, expand_ranges, starts_run
 from dcnet._data.widths import in_months
-from dcnet._errors import InputError
-from dcnet._memory import require_memory
-from dcnet._typing import Array, Window
 
+_COLUMNS = ("sender", "receiver", "time")
 # For a pair (i, j) and a third node k: whether k receives in its edge with i, and with j.
 TRIADS = {
     "transitivity": (True, False),
@@ -86,16 +87,8 @@ def history_steps(
             f"{kind}() needs nodes that both send and receive, so a bipartite network does not "
             "define it. Use inertia()."
         )
-    sender, receiver, time, count = (
-        np.concatenate(parts)
-        for parts in zip(
-            *(
-                (log.sender, log.receiver, log.time, log.weighted(np.ones(len(log))))
-                for log in logs
-            ),
-            strict=True,
-        )
-    )
+    sender, receiver, time = (np.append(*(getattr(x, name) for x in logs)) for name in _COLUMNS)
+    count = np.append(*(log.weighted(np.ones(len(log))) for log in logs))
     time, expiry = lookback.spans(time)
     expiry = _snapped(expiry, time)
     rows, i, j = np.arange(len(time)), sender, receiver

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array, Window
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import PairDesign, gather
 from dcnet._design.projection import NodeSystem, Projection, reciprocal
-from dcnet._typing import Array, Window
 
 # A column is lost if less than this share of its sum of squares is its own ...
 _OWN_SHARE = 1e-10

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dcnet._base.aliases import Array, Window
 from dcnet._data.timeline import Timeline, expand_ranges, position_in
-from dcnet._typing import Array, Window
 
 
 @dataclass(frozen=True)
@@ -246,10 +246,8 @@ class PairDesign:
         old = self.index
         if old.one_mode:
             senders = receivers = np.union1d(senders, receivers)
-        (sender_types, rows), (receiver_types, columns) = (
-            _split_off(old.sender_types, senders),
-            _split_off(old.receiver_types, receivers),
-        )
+        (sender_types, rows) = _split_off(old.sender_types, senders)
+        (receiver_types, columns) = _split_off(old.receiver_types, receivers)
         index = replace(old, sender_types=sender_types, receiver_types=receiver_types)
         cells = (rows[:, None] * old.receiver_types.size + columns).ravel()
         pieces, source = self.pieces.of_slots(np.append(cells, np.arange(old.n_cells, old.n_slots)))

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import PairMatrix, Rates
-from dcnet._typing import Array
 
 # Keeps the system definite when groups of nodes never meet.
 _RIDGE = 1e-13
@@ -72,8 +72,8 @@ class NodeSystem:
 
     def borrow_preconditioner(self, nearby: NodeSystem) -> None:
         """Reuse the preconditioner of a system with almost the same weights."""
-        if "_coarse_correction" in vars(nearby):
-            self._coarse_correction = nearby._coarse_correction
+        if "coarse_correction" in vars(nearby):
+            self.coarse_correction = nearby.coarse_correction
 
     @cached_property
     def _through_senders(self) -> Array:
@@ -92,7 +92,7 @@ class NodeSystem:
         return np.subtract(self._diagonal * b, outer, out=outer)
 
     @cached_property
-    def _coarse_correction(self) -> Array | None:
+    def coarse_correction(self) -> Array | None:
         """What the exact inverse for whole types adds to the diagonal one."""
         index = self.matrix.index
         senders, receivers = index.sender_types, index.receiver_types
@@ -114,9 +114,9 @@ class NodeSystem:
 
     def _precondition(self, residual: Array) -> Array:
         guess = residual * self.per_column
-        if self._coarse_correction is not None:
+        if self.coarse_correction is not None:
             types = self.matrix.index.receiver_types
-            guess += types.spread(types.sum(residual) @ self._coarse_correction)
+            guess += types.spread(types.sum(residual) @ self.coarse_correction)
         return guess
 
     def _conjugate_gradients(self, target: Array, start: Array | None, goal: Array) -> Array:

@@ -1,14 +1,12 @@
 """Statistics of a table whose rows each stand for many pairs."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
 
 
 def weighted_quantile(values: Array, weights: Array, levels: Any) -> Array:

@@ -5,14 +5,15 @@ its variance is 1 with no bias and grows as the fifth power of the bandwidth. It
 the uncorrected estimate has its least mean squared error with the Gaussian kernel.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._data.timeline import distinct, starts_run
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.coefficients import Coefficients, describe
@@ -22,8 +23,6 @@ from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
 from dcnet._estimation.variance import repeat_products
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 # Node effects get no correction, so their intervals need less bias than the least error allows.
 _NODE_RATIO = 1.9
@@ -82,15 +81,13 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
         return float(squares * reciprocal(variance))
 
     @functools.cache
-    def pilot(width: float) -> Array:
-        """The ratios, then the effective counts, as times by terms."""
-        parts = workers.map(
+    def pilots(width: float) -> list[_Pilot]:
+        return workers.map(
             _coefficient_bias, times, "Bandwidth for terms", replace(spec, h_coef=width)
         )
-        return np.stack(parts, axis=1)
 
     def coefficient_ratio(width: float) -> float:
-        ratios = pilot(width)[0]
+        ratios = np.array([pilot.ratios for pilot in pilots(width)])
         known = np.isfinite(ratios).sum(axis=0)
         means = np.nansum(ratios, axis=0) / np.maximum(known, 1)
         return float(means[2 * known >= len(times)].max(initial=0))
@@ -101,7 +98,7 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
     # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
     first = 0.5 * (sample.events.total / sample.unit) ** (-1 / 5) * sample.length / spec.spread
     first = max(min(first, h_nodes), floor)
-    typical = max(float(np.median(pilot(first)[1])), 1e-9)
+    typical = max(float(np.median([pilot.n_eff for pilot in pilots(first)])), 1e-9)
     floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), h_nodes)
     return h_nodes, _narrow(coefficient_ratio, _COEFFICIENT_RATIO, first, floor)
 
@@ -161,8 +158,14 @@ def _pilot_fits(sample: Sample, times: Array, spec: Spec) -> Iterator[Coefficien
             yield None
 
 
-def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Array]:
+class _Pilot(NamedTuple):
     """Each term's squared bias over its variance, by dyad (NaN if thin), and its `n_eff`."""
+
+    ratios: Array
+    n_eff: Array
+
+
+def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[_Pilot]:
     for found in _pilot_fits(sample, times, spec):
         ratios, n_eff = np.full(sample.n_terms, np.nan), np.zeros(sample.n_terms)
         if found is not None:
@@ -170,4 +173,4 @@ def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[Arra
             variance = np.diag(found.covariance(sample, "dyad", influence=of_bias).matrix)
             ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]
             n_eff = found.n_eff
-        yield np.array([ratios, n_eff])
+        yield _Pilot(ratios, n_eff)

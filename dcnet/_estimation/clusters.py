@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import PairMatrix, inner_products
 from dcnet._design.pairs import Groups, PairDesign, PairIndex
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.leverage import effective_df
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """The coefficients at one time: the raw estimate, its correction and its effective counts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates, blocks, inner_products
 from dcnet._design.pairs import Groups, gather
 from dcnet._design.projection import reciprocal
@@ -17,7 +16,6 @@ from dcnet._estimation.solver import Solution
 from dcnet._estimation.spec import MIN_TERM_EVENTS
 from dcnet._estimation.spectrum import Spectrum
 from dcnet._estimation.variance import sandwich
-from dcnet._typing import Array
 
 # The correction fails where a term's information at the time itself is below this share of its
 # kernel average. While history builds up, all counts drift together and it fails sooner.
@@ -91,11 +89,11 @@ def describe(
     kernel = local.weighting if smoothing_bias and isinstance(local.weighting, Kernel) else None
     events, z, p = local.events, sample.z[:, local.rows], sample.n_terms
     weights, counted = events.weighted(local.weights), sample.counted(local)
-    zt, moments = np.empty(z.shape), np.zeros((3, p))
+    zt, moments = np.empty(z.shape), Moments()
     score, excess = np.zeros(p), np.zeros((p, p))
     for block in blocks(len(events), p):
         zt[:, block] = part = influence.residualise(events[block], z[:, block])
-        moments += leverage_moments(inverse @ part, weights[block], counted[block])
+        moments.add(inverse @ part, weights[block], counted[block])
         if kernel is not None:
             quadratic = kernel.correction(events.time[block]) * weights[block]
             score += part @ quadratic
@@ -132,15 +130,24 @@ def _expected_moments(solution: Solution, kernel: Kernel) -> tuple[Array, Array]
     return rows.sum(axis=1), squares
 
 
-def leverage_moments(leverage: Array, weights: Array, counted: Array) -> Array:
-    """Sums of ``H^-1 Zt``, which is overwritten.
+@dataclass
+class Moments:
+    """Sums over events of ``H^-1 Zt``, by term.
 
-    They are its square under `weights`, and its square and fourth power under `counted`.
+    `information` is its weighted square. `second` and `fourth` count an amount as one event.
     """
-    leverage *= leverage
-    squares = leverage @ weights, leverage @ counted
-    leverage *= leverage
-    return np.array([*squares, leverage @ counted])
+
+    information: Array | float = 0.0
+    second: Array | float = 0.0
+    fourth: Array | float = 0.0
+
+    def add(self, leverage: Array, weights: Array, counted: Array) -> None:
+        """Add events; their `leverage` is overwritten."""
+        leverage *= leverage
+        self.information += leverage @ weights
+        self.second += leverage @ counted
+        leverage *= leverage
+        self.fourth += leverage @ counted
 
 
 def dyad_information(sample: Sample, local: Local, zt: Array, inverse: Array) -> Array:
@@ -152,20 +159,19 @@ def dyad_information(sample: Sample, local: Local, zt: Array, inverse: Array) ->
     return Groups(dyads, sample.repeats.n_dyads).sum(leverage)
 
 
-def rest_on_one_dyad(by_dyad: Array, moments: Array) -> Array:
+def rest_on_one_dyad(by_dyad: Array, moments: Moments) -> Array:
     """Mark the terms that get most of their information from one dyad.
 
     The fit follows that dyad, so its residual cannot show how far the term may be off.
     """
-    return by_dyad.max(axis=1, initial=0) > moments[0] / 2
+    return by_dyad.max(axis=1, initial=0) > moments.information / 2
 
 
-def effective_counts(moments: Array, spectrum: Spectrum) -> Array:
+def effective_counts(moments: Moments, spectrum: Spectrum) -> Array:
     """The weight of equally influential events that would inform each term as well.
 
     For an indicator of a rare kind of pair, it is the weight of that kind's events. It is zero
     if the term's information lies among pairs that have no events.
     """
-    information, second, fourth = moments
-    supported = (information > 0.01 * np.diag(spectrum.inverse)) & ~spectrum.lost_terms
-    return second**2 * reciprocal(fourth) * supported
+    supported = (moments.information > 0.01 * np.diag(spectrum.inverse)) & ~spectrum.lost_terms
+    return moments.second**2 * reciprocal(np.asarray(moments.fourth)) * supported

@@ -1,12 +1,12 @@
 """Bandwidths by likelihood cross-validation, in folds of whole dyads."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._design.algebra import Rates
 from dcnet._estimation.bandwidth import narrowest_bandwidth
 from dcnet._estimation.kernels import Interval, intervals
@@ -14,8 +14,6 @@ from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 _N_FOLDS = 5
 _N_CELLS = 50

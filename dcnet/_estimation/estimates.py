@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
-from dcnet._typing import Array
 
 # Per event, a variance below this is the rounding error of a perfect fit.
 _NO_VARIANCE = 1e-10
@@ -21,8 +21,9 @@ _NO_VARIANCE = 1e-10
 class Estimates:
     """Arrays by term, for one fit or, with a leading axis, for many times.
 
-    Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `nodes` counts
-    the thin node effects and those at risk. `df` is infinite where quantiles are normal.
+    Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `thin_nodes`
+    counts the thin ones among the `n_nodes` node effects at risk. `df` is infinite where quantiles
+    are normal.
     """
 
     raw: Array
@@ -32,7 +33,8 @@ class Estimates:
     n_eff: Array
     fragile: Array
     converged: Array
-    nodes: Array
+    thin_nodes: Array | int = 0
+    n_nodes: Array | int = 0
 
     @classmethod
     def of(
@@ -43,7 +45,6 @@ class Estimates:
         covariance: Covariance,
         n_eff: Array,
         fragile: Array,
-        nodes: Array,
     ) -> Estimates:
         """Convert from standardised units; `raw` is NaN already where it must be."""
         reported = n_eff >= MIN_TERM_EVENTS
@@ -57,17 +58,14 @@ class Estimates:
             n_eff,
             fragile & reported,
             np.array(True),
-            nodes,
         )
 
     @classmethod
-    def lacking(cls, n_terms: int, converged: bool, nodes: Array) -> Estimates:
+    def lacking(cls, n_terms: int, converged: bool) -> Estimates:
         """No estimates: there are no events, or the solver failed."""
         empty, cov = np.full(n_terms, np.nan), np.full((n_terms, n_terms), np.nan)
         n_eff = np.zeros(n_terms) if converged else empty
-        return cls(
-            empty, empty, cov, empty, n_eff, np.zeros(n_terms, bool), np.array(converged), nodes
-        )
+        return cls(empty, empty, cov, empty, n_eff, np.zeros(n_terms, bool), np.array(converged))
 
     @classmethod
     def stack(cls, parts: list[Estimates]) -> Estimates:
@@ -99,24 +97,19 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             continue
         time = snapshot.time
         local, found = snapshot.local, snapshot.coefficients
-        counts, at_risk = (
-            sample.node_counts(local),
-            sample.at_risk(snapshot.time),
-        )
-        nodes = np.zeros(2, dtype=np.int64)
-        for side in sample.sides:
-            thin = (counts[side] < MIN_NODE_EVENTS) & at_risk[side]
-            nodes += np.count_nonzero(thin), np.count_nonzero(at_risk[side])
+        counts, at_risk = sample.node_counts(local), sample.at_risk(time)
+        present = np.concatenate([[], *(counts[side][at_risk[side]] for side in sample.sides)])
         converged = snapshot.converged
         del snapshot  # frees the node effects' table before the covariance needs room
         if found is None or not converged:
-            yield (estimates := Estimates.lacking(sample.n_terms, converged, nodes))
-            continue
-        if cov is None or not spec.is_static:
-            cov = Covariance.of(np.zeros((0, 0)))
-            if sample.n_terms:
-                cov = found.covariance(sample, spec.cov_type, spec.small_sample)
-        fragile = found.fragile & (spec.cov_type != "events")
-        estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile, nodes)
+            estimates = Estimates.lacking(sample.n_terms, converged)
+        else:
+            if cov is None or not spec.is_static:
+                cov = Covariance.of(np.zeros((0, 0)))
+                if sample.n_terms:
+                    cov = found.covariance(sample, spec.cov_type, spec.small_sample)
+            fragile = found.fragile & (spec.cov_type != "events")
+            estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile)
         del found
-        yield estimates
+        n_thin = int((present < MIN_NODE_EVENTS).sum())
+        yield (estimates := replace(estimates, thin_nodes=n_thin, n_nodes=len(present)))

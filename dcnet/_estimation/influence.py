@@ -1,20 +1,18 @@
 """How each event moves the coefficients at one time, and what a pair is expected to add."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._data.network import EventLog
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import Pieces, gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.kernels import Kernel, Weighting
 from dcnet._estimation.leverage import Leverage
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
+from dcnet._base.aliases import Array, Window
 from dcnet._data.axis import Axis
 from dcnet._design.pairs import Pieces
-from dcnet._typing import Array, Window
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -194,7 +194,7 @@ class Kernel(Weighting):
         return np.pad(found, (0, 3 - terms))
 
     @cached_property
-    def _correction_noise(self) -> float:
+    def correction_noise(self) -> float:
         """The variance of the local quadratic fit over that of the plain one."""
         x, weights, density = self._quadrature
         factor = np.polynomial.polynomial.polyval(x, self._quadratic)
@@ -203,7 +203,7 @@ class Kernel(Weighting):
     @property
     def edge_discount(self) -> float:
         """What an event is worth to the corrected fit, against one far from the window's ends."""
-        return min(1.0, _interior_noise(self.name) / self._correction_noise)
+        return min(1.0, _interior_noise(self.name) / self.correction_noise)
 
     def weights(self, times: Array) -> Array:
         weights = SHAPES[self.name].density(self._scaled(times))
@@ -263,7 +263,7 @@ class StepKernel(Kernel):
 
 @cache
 def _interior_noise(name: str) -> float:
-    return Kernel(name, 0.0, 1.0, Axis.continuous((-10.0, 10.0)))._correction_noise
+    return Kernel(name, 0.0, 1.0, Axis.continuous((-10.0, 10.0))).correction_noise
 
 
 def weighting_at(name: str, time: float, width: float, axis: Axis) -> Weighting:

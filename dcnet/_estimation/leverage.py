@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.projection import reciprocal
-from dcnet._typing import Array
 
 # A dyad that the fit follows almost exactly would otherwise turn rounding error into variance.
 _LEAST_LEFT = 0.05

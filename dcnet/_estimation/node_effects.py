@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import sparse, special
 
+from dcnet._base.aliases import Array
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.leverage import effective_df
 from dcnet._estimation.node_variance import FEW_DIRECTIONS, Contrasts, NodeScores
@@ -15,7 +16,6 @@ from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot, snapshots
 from dcnet._estimation.spec import MIN_NODE_EVENTS, Spec
 from dcnet._estimation.units import Units, list_units
-from dcnet._typing import Array
 
 MAX_EXACT_NODES = 2000
 # An effect is not determined if its variance from sources other than the node's own events,
@@ -59,8 +59,8 @@ class Request:
 
     side: int
     nodes: Array
-    normalize: str
-    reference: int
+    normalize: str = "rate"
+    reference: int = -1
 
 
 def node_effect_path(

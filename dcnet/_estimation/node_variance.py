@@ -1,13 +1,12 @@
 """The sandwich variance of contrasts of node effects."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from dcnet._base.aliases import Array
 from dcnet._design.projection import NodeSystem
 from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.influence import Influence
@@ -15,7 +14,6 @@ from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot
 from dcnet._estimation.spec import Spec
 from dcnet._estimation.units import Tally, Units
-from dcnet._typing import Array
 
 # With more directions than this, the scores' covariance is formed once as a dense matrix.
 FEW_DIRECTIONS = 32

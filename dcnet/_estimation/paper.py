@@ -1,17 +1,15 @@
 """The published procedure: node equations at one bandwidth, coefficient equations at another."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import gather
 from dcnet._estimation.coefficients import Coefficients
 from dcnet._estimation.sample import Local, Margins, Sample
 from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
-from dcnet._typing import Array
 
 
 def paper_bandwidths(sample: Sample) -> tuple[float, float]:

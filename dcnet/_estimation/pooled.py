@@ -1,17 +1,17 @@
 """Constant coefficients beside node effects that vary in time."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._estimation.bandwidth import STEP_ALONE, is_rich_panel
 from dcnet._estimation.coefficients import (
+    Moments,
     dyad_information,
     effective_counts,
-    leverage_moments,
     rest_on_one_dyad,
 )
 from dcnet._estimation.estimates import Estimates, estimate_path
@@ -22,12 +22,9 @@ from dcnet._estimation.shared_fit import SharedFit, fit_shared
 from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
 from dcnet._estimation.spectrum import Spectrum
 from dcnet._estimation.units import Tally, list_units
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 _MAX_KERNELS = 200
 _MAX_STEPS = 1000
-_NO_NODES = np.zeros(2, dtype=np.int64)
 
 
 def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
@@ -67,7 +64,7 @@ def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
     kernels = [kernel for kernel in kernels if sample.local(kernel).margins.total > 0]
     fit = fit_shared(workers, kernels, spec, np.ones(sample.n_terms, dtype=bool))
     if fit is None:
-        lacking = Estimates.lacking(sample.n_terms, False, _NO_NODES)
+        lacking = Estimates.lacking(sample.n_terms, False)
         return Pooled(lacking, lacking.bse)
     return _describe(sample, spec, fit)
 
@@ -91,12 +88,12 @@ def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
     if spec.cov_type == "events":
         tally = _tally(sample, influences, "events", False)
     covariance = tally.covariance(spec.small_sample, spec.cov_type == "node")
-    moments = np.zeros((3, sample.n_terms))
+    moments = Moments()
     by_dyad = np.zeros((sample.n_terms, sample.repeats.n_dyads))
     for influence in influences:
         local = sample.local(influence.weighting)
         zt = influence.residualise(local.events, sample.z[:, local.rows])
-        moments += leverage_moments(
+        moments.add(
             spectrum.inverse @ zt, local.events.weighted(local.weights), sample.counted(local)
         )
         by_dyad += dyad_information(sample, local, zt, spectrum.inverse)
@@ -104,7 +101,6 @@ def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
     fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type != "events")
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, gamma)
     own, other = (
-        Estimates.of(sample, raw, gamma, one, n_eff, fragile, _NO_NODES)
-        for one in (covariance, by_nodes)
+        Estimates.of(sample, raw, gamma, one, n_eff, fragile) for one in (covariance, by_nodes)
     )
     return Pooled(own, other.bse)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcnet._base.aliases import Array, Window
 from dcnet._data.axis import Axis
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import starts_run
@@ -15,7 +16,6 @@ from dcnet._design.algebra import PairMatrix
 from dcnet._design.identify import Scaling
 from dcnet._design.pairs import Groups, PairDesign, PairIndex
 from dcnet._estimation.kernels import Weighting
-from dcnet._typing import Array, Window
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """One likelihood over several weightings, each with its own node effects."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._estimation.coefficients import influence_at
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Interval, Weighting
@@ -16,8 +16,6 @@ from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import FIRST_RADIUS, Start
 from dcnet._estimation.spec import Spec
 from dcnet._estimation.spectrum import Spectrum
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,16 @@
 """The whole fit at one time, by either method."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._estimation.coefficients import Coefficients, describe
 from dcnet._estimation.paper import solve_paper, with_incidental_bias
 from dcnet._estimation.sample import Local, Sample
 from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
 from dcnet._estimation.spec import Spec
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)

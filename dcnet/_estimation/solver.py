@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates
 from dcnet._design.pairs import PairDesign
 from dcnet._design.projection import NodeSystem, Projection, reciprocal
 from dcnet._estimation.sample import Margins
 from dcnet._estimation.spectrum import Spectrum
-from dcnet._typing import Array
 
 FIRST_RADIUS = 4.0
 _MAX_NODE_STEP = 8.0

@@ -1,7 +1,5 @@
 """The choices that define a fit, and the thresholds for thin terms and nodes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 from dcnet._data.axis import Axis

@@ -1,12 +1,10 @@
 """Inverting the information about gamma when some directions have none."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
 
 # Covariates lie in [-1, 1], so an eigenvalue over the total weight is the share of the events
 # that inform its direction. Below this share it is rounding error.

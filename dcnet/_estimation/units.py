@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct, position_in
 from dcnet._design.algebra import blocks, inner_products
@@ -18,7 +19,6 @@ from dcnet._estimation.leverage import Leverage
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Solution
 from dcnet._estimation.spec import Spec
-from dcnet._typing import Array
 
 # All dyads are listed up to 2,000 nodes. Beyond that, the ordinary ones with no event are
 # represented by a fixed random sample; they are the dyads that contribute least.

@@ -1,19 +1,17 @@
 """The sandwich covariance at one time, without listing the pairs of a large network."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates, blocks, inner_products
 from dcnet._design.pairs import Groups, PairIndex, gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.clusters import Concentration, Covariance, NodeSums, fourth_powers
 from dcnet._estimation.influence import Direction, Field, Influence
 from dcnet._estimation.sample import Local, Sample
-from dcnet._typing import Array
 
 _TILE = 128
 # Up to this many dyads, those with no event get the leverage correction too.
@@ -61,10 +59,8 @@ def sandwich(
     if lists_all:
         listed, covariance = _all_dyads(sample, local, index, sums), np.zeros((p, p))
     else:
-        first_of_dyad, covariance = (
-            _merge_repeats(sample, local, sums),
-            _mean_products(index, parts),
-        )
+        first_of_dyad = _merge_repeats(sample, local, sums)
+        covariance = _mean_products(index, parts)
         if small_sample and cov_type == "dyad":
             squares = inner_products(sums, sums)
             if (np.diag(covariance) < _NEGLIGIBLE_MEANS * np.diag(squares)).all():

@@ -1,7 +1,5 @@
 """From text to a grid of cells, and from a grid to its header and body."""
 
-from __future__ import annotations
-
 import collections
 import csv
 import io
@@ -15,7 +13,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._errors import InputError, first_few, warn
+from dcnet._base.errors import InputError, first_few, warn
 
 _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200

@@ -1,7 +1,5 @@
 """From a file to text: compression and encodings."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip
@@ -13,7 +11,7 @@ from pathlib import Path
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._errors import InputError, warn
+from dcnet._base.errors import InputError, warn
 
 _DECOMPRESSORS = {
     b"\x1f\x8b": gzip.decompress,

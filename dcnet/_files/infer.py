@@ -1,7 +1,5 @@
 """Deciding whether a column of cells holds numbers, truth values or text."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._errors import InputError, first_few, warn
+from dcnet._base.errors import InputError, first_few, warn
 
 # Among numbers all of these mean "missing". Among text only the first kind surely does.
 _NEVER_NAMES = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}

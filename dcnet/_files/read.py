@@ -1,18 +1,16 @@
 """The one entry point for reading a table."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._errors import InputError, check_option, first_few, suggestion, warn
+from dcnet._base.aliases import FilePath
+from dcnet._base.errors import InputError, check_option, first_few, suggestion, warn
 from dcnet._files.cells import Row, header_and_body, split_text
 from dcnet._files.decode import decode, read_bytes
 from dcnet._files.infer import Style, typed_table
@@ -23,7 +21,7 @@ _QUOTED_NA = "\ue000NA"  # stands in for "NA" while a bare NA is told from it
 
 
 def read_table(
-    path: Any,
+    path: FilePath,
     *,
     sheet: str | None = None,
     encoding: str | None = None,

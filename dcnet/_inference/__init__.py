@@ -1,1 +1,1 @@
-"""Bands, tests, simulation and goodness of fit. Arrays only."""
+"""Bands, tests, prediction and goodness of fit. Arrays only."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._data.timeline import distinct, starts_run
 from dcnet._estimation.kernels import Interval, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
-from dcnet._typing import Array
 
 FEWEST_CELLS, _MOST_CELLS = 8, 24
 

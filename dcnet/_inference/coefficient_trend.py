@@ -3,13 +3,13 @@
 It needs no estimate under the alternative, whose variance is unreliable in rare cells.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._design.crosses import Cross
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
@@ -21,8 +21,6 @@ from dcnet._estimation.units import Tally, list_units
 from dcnet._inference.cells import Cells
 from dcnet._inference.cosines import Cosines, largest_statistic, random_signs, trend_statistic
 from dcnet._inference.maxima import Evidence, draw_maxima, normal_draws, precision_of
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 _CONTRASTS = 4
 _TOLERANCE = 1e-6

@@ -4,13 +4,11 @@ A contrast weights the cells by a cosine of the share of events expected so far.
 one dyad adds nearly symmetric about zero, so random signs imitate the null. Local weights do not.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
+from dcnet._base.aliases import Array
 from dcnet._design.projection import reciprocal
-from dcnet._typing import Array
 
 
 class Cosines:

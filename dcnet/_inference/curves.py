@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import Spec
 from dcnet._estimation.units import covariances_over_time
 from dcnet._inference.maxima import normal_draws, precision_of
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 _BAND_DRAWS = 5000
 

@@ -4,14 +4,14 @@ A *hand* is one partner's pairs in one stratum. A draw moves every hand round it
 by a random number of places, which costs no more than the pairs that have events.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
@@ -19,8 +19,6 @@ from dcnet._inference.cells import Cells
 from dcnet._inference.maxima import Evidence, deviances, draw_maxima
 from dcnet._inference.null_fits import at_rest, fits_if_alike, with_common_effect
 from dcnet._inference.strata import Strata, find_strata
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)
@@ -122,11 +120,9 @@ def heterogeneity(
 
     `history` marks the terms that feed on events. None if no cell has events and a null fit.
     """
-    null, n_cells, cells = (
-        with_common_effect(sample, side, history),
-        len(cells),
-        cells.with_events(sample),
-    )
+    null = with_common_effect(sample, side, history)
+    n_cells = len(cells)
+    cells = cells.with_events(sample)
     design, resting = at_rest(null, history)
 
     @functools.cache

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcnet._parallel import Workers
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 
 Sampler = Callable[[np.random.Generator, int], Array]
 

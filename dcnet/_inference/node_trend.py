@@ -4,13 +4,13 @@ Without history terms, it asks when a pair's events fall, given how many there a
 one event changes the chance of the next, so it compares the events with the fitted rates.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct
 from dcnet._design.algebra import inner_products
@@ -24,8 +24,6 @@ from dcnet._inference.cells import Cells
 from dcnet._inference.cosines import Cosines, largest_statistic, random_signs, trend_statistic
 from dcnet._inference.maxima import Evidence, draw_maxima, precision_of
 from dcnet._inference.null_fits import ConstantNodes, fit_constant_nodes, uncentred
-from dcnet._parallel import Workers
-from dcnet._typing import Array
 
 # A node has few pairs, and random signs imitate them less well with each further contrast.
 _CONTRASTS = 3
@@ -109,9 +107,9 @@ def _given_rates(
 
 def _contributions(pairs: _Pairs, cosines: Cosines) -> tuple[Array, Array]:
     """Each pair's contrasts, and the same net of what the free coefficients can imitate."""
-    null, by_pair = pairs.null, np.zeros((2, cosines.count, len(pairs.i)))
+    null, (observed, imitated) = pairs.null, np.zeros((2, cosines.count, len(pairs.i)))
     sample, pieces = null.sample, null.sample.design.pieces
-    expected = np.zeros((2, cosines.count, pieces.owner.size))
+    mean, imitated_mean = np.zeros((2, cosines.count, pieces.owner.size))
     totals = pieces.owner.spread(sample.design.index.slot_totals(null.u, null.v))
     for k, cell in enumerate(null.cells.intervals):
         rows, weights, rates = cell.rows(sample.events.time), cosines.at(k), null.rates(k)
@@ -120,12 +118,12 @@ def _contributions(pairs: _Pairs, cosines: Cosines) -> tuple[Array, Array]:
         inverse = Spectrum(inner_products(weighted, pieces.z), float(rates @ totals)).inverse
         slopes = pieces.owner.spread(weights) @ weighted.T @ inverse
         of_events = gather(weights, pairs.slots[owners.listed()])
-        by_pair[0] += owners.sum(events.weighted(of_events))
-        by_pair[1] += owners.sum(events.weighted(slopes @ sample.z[:, rows]))
-        expected[0] += weights * pairs.mass[k]
-        expected[1] += slopes @ pieces.owner.sum(pieces.z * rates)
-    by_pair -= gather(expected, pairs.slots) * pairs.size
-    return by_pair[0], by_pair[0] - by_pair[1]
+        observed += owners.sum(events.weighted(of_events))
+        imitated += owners.sum(events.weighted(slopes @ sample.z[:, rows]))
+        mean += weights * pairs.mass[k]
+        imitated_mean += slopes @ pieces.owner.sum(pieces.z * rates)
+    observed -= gather(mean, pairs.slots) * pairs.size
+    return observed, observed - imitated + gather(imitated_mean, pairs.slots) * pairs.size
 
 
 @dataclass(frozen=True)
@@ -176,10 +174,8 @@ def node_trend(
     order, n = cosines.count, sum(sizes)
 
     # Rows run over the contrasts of each node in turn.
-    nodes, mass = (
-        sparse.csc_matrix((n * order, len(keys)), dtype=np.float32),
-        np.zeros((len(cells), n)),
-    )
+    nodes = sparse.csc_matrix((n * order, len(keys)), dtype=np.float32)
+    mass = np.zeros((len(cells), n))
     for end in ends:
         rows = (end.astype(np.int32) * order + np.arange(order, dtype=np.int32)[:, None]).ravel()
         where = rows, np.tile(dyad.astype(np.int32), order)

@@ -1,12 +1,11 @@
 """Fits in cells of time under the null hypotheses about nodes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates
 from dcnet._design.identify import Scaling
 from dcnet._design.pairs import PairDesign
@@ -17,7 +16,6 @@ from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import Problem, Start, solve
 from dcnet._estimation.spec import Spec
 from dcnet._inference.cells import Cells
-from dcnet._typing import Array
 
 _MAX_ROUNDS = 20
 _SHARE_TOLERANCE = 1e-3

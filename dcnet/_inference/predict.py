@@ -1,20 +1,18 @@
 """Fitted rates of given pairs at given times."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog, Options
 from dcnet._data.timeline import starts_run
-from dcnet._design.feedback import Feedback
 from dcnet._design.history import history_steps
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import Spec
-from dcnet._parallel import Workers
-from dcnet._typing import Array
+from dcnet._simulation.feedback import Feedback
 
 
 def predict_rates(

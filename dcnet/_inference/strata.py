@@ -5,16 +5,14 @@ lists own nodes whose pairs with one partner have the same covariates and risk s
 nearly the same rate.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcnet._base.aliases import Array, Window
 from dcnet._data.timeline import position_in, starts_run
 from dcnet._design.pairs import PairDesign
-from dcnet._typing import Array, Window
 
 # Up to this many pairs, each partner has its own lists. Beyond, partners of one type share theirs.
 _MAX_LISTED_PAIRS = 1_000_000

@@ -1,7 +1,5 @@
 """Keeping the user's names as text in LaTeX, CSV and plot labels."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

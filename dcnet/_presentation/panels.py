@@ -6,39 +6,34 @@ import math
 import re
 import textwrap
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from dcnet._errors import InputError
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
 from dcnet._presentation.escape import plot_text
-from dcnet._typing import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# As `fig`, this asks for a new figure that pyplot does not know.
+OFFSCREEN: Any = object()
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000"]
 SMALL = 8
 
 
 def figure_for(fig: Any, size: tuple[float, float]) -> Any:
-    """The given figure, or a new one. An empty figure with no size chosen gets this size."""
+    """The given figure, or a new one of this size."""
+    from matplotlib.figure import Figure
+
     if fig is None:
         from matplotlib import pyplot
 
         return pyplot.figure(figsize=size, layout="constrained")
-    if isinstance(fig, SizedLater):
-        fig.set_size_inches(size)
-    return fig
-
-
-class SizedLater(Figure):
-    """A figure outside pyplot that takes the size its panels need."""
-
-    def __init__(self) -> None:
-        super().__init__(layout="constrained")
+    return Figure(size, layout="constrained") if fig is OFFSCREEN else fig
 
 
 def given_axes(ax: Any, count: int) -> list[Axes]:
@@ -92,6 +87,8 @@ def time_values(times: pd.Index) -> Array:
 
 
 def time_axis(ax: Axes, times: pd.Index, max_ticks: int = 6) -> None:
+    from matplotlib import dates, ticker
+
     tidy(ax)
     ax.margins(x=0)
     if time_values(times).dtype.kind == "M":
@@ -116,6 +113,14 @@ class Curve:
     estimate: Array
     lower: Array
     upper: Array
+
+    @classmethod
+    def by(cls, frame: pd.DataFrame, item: str) -> dict[Any, Curve]:
+        """The curve of each item in a tidy frame."""
+        return {
+            name: cls(pd.Index(rows["time"]), *rows[["estimate", "lower", "upper"]].to_numpy().T)
+            for name, rows in frame.groupby(item, sort=False, observed=True)
+        }
 
     def draw(self, ax: Axes, color: str, label: str, style: str = "-") -> None:
         x, known = time_values(self.times), np.isfinite(self.estimate)

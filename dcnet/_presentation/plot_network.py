@@ -1,46 +1,42 @@
 """Snapshots of the network over periods of time."""
 
-from __future__ import annotations
+from dataclasses import dataclass
+from typing import Any
 
-import itertools
-import numbers
-from typing import TYPE_CHECKING, Any
-
-import networkx as nx
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, colors
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
 
+from dcnet._base.aliases import Array
 from dcnet._data.columns import holds_numbers
-from dcnet._data.ids import find_ids
-from dcnet._data.network import EventLog
-from dcnet._description import Description
-from dcnet._errors import InputError, check_count, first_few, suggestion
-from dcnet._estimation.kernels import intervals
 from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, title
-from dcnet._typing import Array
-
-if TYPE_CHECKING:
-    from dcnet._results.results import DCCoxNetworkResults
 
 _MAX_LEVELS = 12
 _OTHER = "#BBBBBB"
 
 
-def _edges(log: EventLog, position: Array, shift: int) -> pd.Series:
-    """The events between each two drawn nodes, in either direction."""
-    ends = np.sort([position[log.sender], position[log.receiver + shift]], axis=0)
-    counts = pd.Series(log.weighted(np.ones(len(log))))
-    drawn = (ends[0] >= 0) & (ends[0] != ends[1])
-    return counts[drawn].groupby([ends[0][drawn], ends[1][drawn]]).sum()
+@dataclass(frozen=True)
+class Period:
+    """Each drawn node's events in one period, and the events of each two of them."""
+
+    heading: str
+    sizes: Array
+    ties: pd.Series
+
+
+@dataclass(frozen=True)
+class NetworkView:
+    """The ties of the whole window, the values that colour the nodes, and the periods."""
+
+    ties: pd.Series
+    colours: pd.Series | None
+    periods: list[Period]
 
 
 def _layout(edges: pd.Series, count: int) -> Array:
     """One layout for all periods, with outliers drawn in so that the core has room."""
+    import networkx as nx
+
     graph = nx.empty_graph(count)
     graph.add_weighted_edges_from((i, j, np.log1p(n)) for (i, j), n in edges.items())
     found = nx.spring_layout(graph, k=2.5 / np.sqrt(count), iterations=200, seed=0)
@@ -51,33 +47,12 @@ def _layout(edges: pd.Series, count: int) -> Array:
     return points * (even / radius)[:, None]
 
 
-def _attribute(results: DCCoxNetworkResults, color: Any) -> pd.Series | None:
-    """One value for each sender and then, in a bipartite network, each receiver."""
-    description, columns = results._description, results._description.node_columns
-    labels, one_mode = description.labels, description.options.one_mode
-    if isinstance(color, dict | pd.Series):
-        given = pd.Series(color)
-        ids = pd.Series(labels.senders if one_mode else labels.senders.append(labels.receivers))
-        return (
-            given.reset_index(drop=True).reindex(find_ids(ids, given.index)).reset_index(drop=True)
-        )
-    if color is None:
-        if not one_mode:
-            return pd.Series(
-                np.repeat(["sender", "receiver"], [len(labels.senders), len(labels.receivers)])
-            )
-        color = description.first_attribute
-    if color is not None and color not in columns:
-        raise InputError(
-            f"color={color!r} is no column of nodes with numbers or few levels."
-            f"{suggestion(color, columns)} Use one of "
-            f"{first_few(list(columns), 10) or 'them'}, or a Series indexed by node."
-        )
-    return None if color is None else pd.Series(columns[color], name=color)
-
-
-def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Line2D], ScalarMappable | None]:
+def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Any], Any]:
     """The nodes' colours, with a legend for categories or a scale for numbers."""
+    from matplotlib import colormaps, colors
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.lines import Line2D
+
     if values is None:
         return np.array([COLORS[0]] * count), [], None
     if holds_numbers(values) and values.nunique() > len(COLORS):
@@ -106,49 +81,16 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Line2D], Sca
     )
 
 
-def _period_edges(description: Description, periods: Any) -> Array:
-    if isinstance(periods, numbers.Integral):
-        return description.axis.edges(check_count("periods", periods))
-    clock, axis = description.labels.clock, description.axis
-    edges = np.unique(clock.inside(periods, axis.limits, "periods"))
-    if axis.stepped and len(edges):  # the last period holds its last step
-        edges = np.unique(np.clip(np.floor(edges) + (edges == edges[-1]), *axis.window))
-    if len(edges) < 2:
-        raise InputError("periods must be a count, or at least two times that bound the periods.")
-    return edges
-
-
-def plot_network(
-    results: DCCoxNetworkResults, color: Any, periods: Any, max_nodes: int, ax: Any, fig: Any
-) -> Any:
+def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
     """One panel for each period, all with the same layout and scale."""
-    sample, description = results._workers("plot_network()").shared, results._description
-    one_mode, edges = description.options.one_mode, _period_edges(description, periods)
-    shift = 0 if one_mode else sample.shape[0]
+    from matplotlib.collections import LineCollection
 
-    def degrees(log: EventLog) -> Array:
-        weights = np.tile(log.weighted(np.ones(len(log))), 2)
-        return np.bincount(
-            np.append(log.sender, log.receiver + shift), weights, shift + sample.shape[1]
-        )
-
-    totals = degrees(sample.events)
-    drawn = np.argsort(-totals, kind="stable")[
-        : min(check_count("max_nodes", max_nodes), np.count_nonzero(totals))
-    ]
-    position = np.full(len(totals), -1)
-    position[drawn] = np.arange(len(drawn))
-    values = _attribute(results, color)
-    painted, handles, scale = _paint(None if values is None else values.iloc[drawn], len(drawn))
-    points = _layout(_edges(sample.events, position, shift), len(drawn))
-    logs = [
-        sample.events[period.rows(sample.events.time)] for period in intervals(edges, sample.axis)
-    ]
-    largest = max(1, *(degrees(log).max() for log in logs))
-
-    fig, axes = panels(len(logs), ax, fig, (3.6, 3.6))
-    for panel, log, period in zip(axes, logs, itertools.pairwise(edges), strict=True):
-        ties, size = _edges(log, position, shift), degrees(log)[drawn]
+    values, count = view.colours, len(view.periods[0].sizes)
+    painted, handles, scale = _paint(values, count)
+    points, largest = _layout(view.ties, count), max(x.sizes.max() for x in view.periods) or 1
+    fig, axes = panels(len(view.periods), ax, fig, (3.6, 3.6))
+    for panel, period in zip(axes, view.periods, strict=True):
+        ties, size = period.ties, period.sizes
         if len(ties):
             segments = points[np.array(ties.index.tolist())]
             widths = 0.25 + 1.2 * np.sqrt(ties.to_numpy() / ties.max())
@@ -170,10 +112,7 @@ def plot_network(
         )
         panel.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
         panel.set_axis_off()
-        heading = description.labels.clock.describe_window(period)
-        if len(drawn) < np.count_nonzero(totals):
-            heading += f" (the {len(drawn):,} busiest of {len(totals):,} nodes)"
-        title(panel, heading)
+        title(panel, period.heading)
     if scale is not None and values is not None:
         fig.colorbar(scale, ax=axes, shrink=0.5).set_label(
             plot_text(values.name or ""), fontsize=SMALL

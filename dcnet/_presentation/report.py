@@ -1,22 +1,17 @@
 """One self-contained HTML page for a fit."""
 
-from __future__ import annotations
-
 import base64
 import html
 import io
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dcnet._atomic import writable, write_atomically
-from dcnet._errors import InputError, as_generator, check_count
-from dcnet._presentation.panels import SizedLater
-from dcnet._presentation.plot_gof import plot_gof
+from dcnet._base.aliases import FilePath
+from dcnet._base.atomic import write_atomically
+from dcnet._base.errors import InputError
+from dcnet._presentation.panels import OFFSCREEN
 from dcnet._version import __version__
-
-if TYPE_CHECKING:
-    from dcnet._results.results import DCCoxNetworkResults
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -49,9 +44,9 @@ img {{ max-width: 100%; height: auto; }}
 """
 
 
-def _image(draw: Callable[..., Any], description: str) -> str:
-    buffer, figure = io.BytesIO(), SizedLater()
-    draw(fig=figure)
+def image(draw: Callable[..., Any], description: str) -> str:
+    """A figure as an HTML element."""
+    buffer, figure = io.BytesIO(), draw(fig=OFFSCREEN)
     figure.savefig(buffer, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<img src="{source}" alt="{description}" width="{100 * figure.get_figwidth():.0f}">'
@@ -70,29 +65,11 @@ def _section(heading: str, content: Callable[[], str]) -> str:
     return f"<section>\n<h2>{heading}</h2>\n{body}\n</section>"
 
 
-def write_report(results: DCCoxNetworkResults, path: Any, n_boot: int, rng: Any) -> None:
-    """Write the page."""
-    writable(path), check_count("n_boot", n_boot), as_generator(rng)
-
-    def goodness_of_fit() -> str:
-        gof = results.gof()
-        image = _image(
-            lambda fig: plot_gof(results, None, None, fig, gof), "Observed against fitted counts"
-        )
-        return gof.summary().as_html() + image
-
-    sections = {
-        "Summary": lambda: results.summary().as_html(),
-        "Coefficients": lambda: _image(results.plot, "The coefficient curves"),
-        "Trend test": lambda: results.test_trend(n_boot=n_boot, rng=rng).summary().as_html(),
-        "Heterogeneity test": lambda: (
-            results.test_heterogeneity(n_boot=n_boot, rng=rng).summary().as_html()
-        ),
-        "The busiest nodes": lambda: _image(results.plot_nodes, "Node effects over time"),
-        "Goodness of fit": goodness_of_fit,
-        "The network": lambda: _image(results.plot_network, "The network in four periods"),
-    }
-    formula = html.escape(results._description.formula or "")
+def write_report(
+    path: FilePath, formula: str | None, sections: dict[str, Callable[[], str]]
+) -> None:
+    """Write the page. Each section has a function that makes its HTML."""
+    formula = html.escape(formula or "")
     page = _PAGE.format(
         title=f"dcnet {formula}",
         formula=formula and f"Formula <code>{formula}</code>. ",

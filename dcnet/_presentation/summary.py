@@ -1,25 +1,14 @@
 """The summaries of a fit, of one set of coefficients, of a test and of the goodness of fit."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcnet._data.timeline import starts_run
-from dcnet._estimation.spec import FEW_DYADS
-from dcnet._fit_options import resolve_times
-from dcnet._presentation.tables import Table, TextSummary
-
-if TYPE_CHECKING:
-    from dcnet._results.gof import GoodnessOfFit
-    from dcnet._results.hypothesis import NetworkTestResults
-    from dcnet._results.point import PointResults
-    from dcnet._results.results import DCCoxNetworkResults
+from dcnet._presentation.formats import Table, TextSummary
 
 _TITLE = "Degree-Corrected Cox Network Results"
-_CURVE_TIMES = 5
 _SHOWN_ROWS = 5
 
 
@@ -31,14 +20,6 @@ def _number(value: float, decimals: int = 4, beside: float = 0.0) -> str:
     return (
         f"{value:.{decimals}f}" if size == 0 or 5e-3 <= size < 1e5 else f"{value:.{decimals - 2}e}"
     )
-
-
-def _pvalue(value: float) -> str:
-    return f"{value:.3f}"
-
-
-def _df(value: float) -> str:
-    return f"{value:.1f}!" if value < FEW_DYADS else f"{value:.0f}"
 
 
 def _time(value: Any, times: pd.Index) -> str:
@@ -65,99 +46,88 @@ def _header(title: str, facts: dict[str, str]) -> Table:
     )
 
 
-def _coefficients(point: PointResults, alpha: float) -> list[Table]:
-    if point.params.empty:
-        return []
-    name = "t" if point.use_t else "z"
+def _coefficients(title: str, frame: pd.DataFrame, alpha: float) -> Table:
+    with_df = bool(np.isfinite(frame["df"]).any())
+    name = "t" if with_df else "z"
     header = ["", "coef", "std err", name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    columns = (
-        point.params,
-        point.bse,
-        point.tvalues,
-        point.pvalues,
-        *point.conf_int(alpha).to_numpy().T,
-    )
     rows = [
         [
-            name,
-            _number(coef, 4, se),
-            _number(se),
-            f"{z:.2f}",
-            _pvalue(p),
-            _number(lower, 3, se),
-            _number(upper, 3, se),
+            str(row.Index),
+            _number(row.estimate, 4, row.std_err),
+            _number(row.std_err),
+            f"{row.z:.2f}",
+            f"{row.pvalue:.3f}",
+            *(_number(limit, 3, row.std_err) for limit in (row.lower, row.upper)),
+            *[f"{row.df:.1f}!" if row.few_dyads else f"{row.df:.0f}"] * with_df,
         ]
-        for name, coef, se, z, p, lower, upper in zip(point.params.index, *columns, strict=True)
+        for row in frame.itertuples()
     ]
-    if point.use_t:
-        header.append("df")
-        rows = [[*row, _df(df)] for row, df in zip(rows, point.df, strict=True)]
-    return [Table(point._title, header, rows, "l" + "r" * (len(header) - 1))]
+    return Table(title, header + ["df"] * with_df, rows, "l" + "r" * (6 + with_df))
 
 
-def point_summary(point: PointResults, alpha: float) -> TextSummary:
-    """The header, one coefficient table and the notes."""
-    return TextSummary([_header(_TITLE, point._facts), *_coefficients(point, alpha)], point._notes)
-
-
-def fit_summary(results: DCCoxNetworkResults, alpha: float, times: Any) -> TextSummary:
-    """The header, the pooled table, the curves at a few times and the notes."""
-    description, grid = results._description, results._grid
-    if times is None:
-        # The ends of the window are the least precise, so the shown times lie inside it.
-        shown = grid[
-            np.unique(((np.arange(_CURVE_TIMES) + 0.5) * len(grid) / _CURVE_TIMES).astype(int))
+def _curves(frame: pd.DataFrame) -> Table:
+    rows = []
+    for name, own in frame.groupby(level=1, sort=False):
+        cells = [
+            (_number(x.estimate, 3, x.std_err) + " !"[x.few_dyads], f"({_number(x.std_err, 3)})")
+            if np.isfinite(x.estimate)
+            else ("thin " if x.converged else "failed ", "")
+            for x in own.itertuples()
         ]
-        shown = shown[starts_run(description.axis.step_at(shown))]
-    else:
-        shown = resolve_times(times, description)
-    tables = [_header(_TITLE, results._facts()), *_coefficients(results._pooled_results(), alpha)]
-    if description.terms.names and not results._spec.is_static:
-        found = [results._estimates_at(time) for time in shown]
-        rows = []
-        for k, name in enumerate(description.terms.names):
-            cells = [
-                (
-                    _number(one.params[k], 3, one.bse[k]) + " !"[int(one.few_dyads[k])],
-                    f"({_number(one.bse[k], 3)})",
-                )
-                if np.isfinite(one.params[k])
-                else ("thin " if one.converged else "failed ", "")
-                for one in found
-            ]
-            rows += [[name, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
-        header = ["", *map(description.name_time, shown)]
-        tables.append(
-            Table("Coefficients over time (standard errors)", header, rows, "l" + "r" * len(shown))
-        )
-    notes = [*results._notes(), *results._pooled_notes()]
-    if not description.terms.names:
-        notes.append("The formula has no terms; see node_effects() and baseline.")
-    return TextSummary(tables, [note for note in notes if note])
+        rows += [[name, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
+    header = ["", *own.index.get_level_values(0)]
+    return Table("Coefficients over time (standard errors)", header, rows, "l" + "r" * len(own))
 
 
-def hypothesis_summary(test: NetworkTestResults, alpha: float) -> TextSummary:
+def fit_summary(
+    facts: dict[str, str],
+    title: str,
+    coefficients: pd.DataFrame,
+    curves: pd.DataFrame | None,
+    notes: list[str],
+    alpha: float,
+) -> TextSummary:
+    """The header, one table of coefficients, any curves by (time, term), and the notes."""
+    tables = [_header(_TITLE, facts)]
+    tables += [] if coefficients.empty else [_coefficients(title, coefficients, alpha)]
+    return TextSummary(tables + ([] if curves is None else [_curves(curves)]), notes)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A test's outcome, and its critical value at the level `alpha`."""
+
+    title: str
+    statistic: float
+    pvalue: float
+    critical_value: float
+    n_boot: int
+    alpha: float
+
+
+def hypothesis_summary(
+    test: Verdict, nulls: pd.DataFrame, details: pd.DataFrame, times: pd.Index, notes: list[str]
+) -> TextSummary:
     """The verdict, the parts and the strongest rows of the details."""
+    alpha = test.alpha
     verdict = "rejected" if test.pvalue <= alpha else "not rejected"
     facts = {
         "Statistic": f"{test.statistic:.3f}",
         "P-value": f"{test.pvalue:.3g}",
-        f"Critical value, {alpha:g} level": f"{test.critical_value(alpha):.3f}",
+        f"Critical value, {alpha:g} level": f"{test.critical_value:.3f}",
         "Draws": f"{test.n_boot:,}",
     }
     parts = [
         [str(name), row.null_hypothesis, f"{row.statistic:.3f}", f"{row.pvalue:.3g}"]
-        for name, row in test.parts.iterrows()
+        for name, row in nulls.iterrows()
     ]
-    details = test.details.dropna(subset="statistic")
+    details = details.dropna(subset="statistic")
     strongest = (
         details.groupby("part", sort=False).head(_SHOWN_ROWS).sort_values("part", kind="stable")
     )
     rows = []
     for row in strongest.itertuples():
-        when = " to ".join(
-            _time(t, test.times) for t in (row.time, row.other_time) if not pd.isna(t)
-        )
+        when = " to ".join(_time(t, times) for t in (row.time, row.other_time) if not pd.isna(t))
         rows.append(
             [
                 row.kind,
@@ -179,25 +149,14 @@ def hypothesis_summary(test: NetworkTestResults, alpha: float) -> TextSummary:
             "llllrr",
         ),
     ]
-    notes = list(test.notes)
-    if len(parts) > 1:
-        notes.append("The overall p-value joins the parts by Bonferroni.")
-    if test.statistic > test.critical_value(
-        len(parts) / (test.n_boot + 1.0) if test.n_boot >= len(parts) else 0.5
-    ):
-        notes.append(
-            "No draw reached the statistic, so only a larger n_boot can lower the p-value."
-        )
     return TextSummary(tables, notes)
 
 
-def gof_summary(gof: GoodnessOfFit) -> TextSummary:
+def gof_summary(
+    dispersion: float, frailty_variance: float, verdict: str, gaps: pd.DataFrame, times: pd.Index
+) -> TextSummary:
     """The overdispersion, and the nodes whose counts stray furthest from the fit."""
-    times = gof.senders.index.levels[0]
-    facts = {
-        "Pair dispersion": f"{gof.dispersion:.3f}",
-        "Frailty variance": f"{gof.frailty_variance:.3f}",
-    }
+    facts = {"Pair dispersion": f"{dispersion:.3f}", "Frailty variance": f"{frailty_variance:.3f}"}
     rows = [
         [
             row.side,
@@ -207,11 +166,11 @@ def gof_summary(gof: GoodnessOfFit) -> TextSummary:
             f"{row.fitted:,.1f}",
             f"{row.gap:.2f}",
         ]
-        for row in gof.largest_gaps().head(_SHOWN_ROWS).itertuples()
+        for row in gaps.head(_SHOWN_ROWS).itertuples()
     ]
     header = ["", "node", "time", "observed", "fitted", "gap"]
     notes = [
-        gof.verdict,
+        verdict,
         "A gap is observed less fitted, over the square root of the node's total count.",
     ]
     tables = [

@@ -1,8 +1,12 @@
-"""Showing a result through its summary."""
+"""What the kinds of result share: showing their summary, and being saved."""
 
-from __future__ import annotations
+from typing import Any, BinaryIO, Self
 
 from statsmodels.iolib.summary import Summary
+
+from dcnet._base.aliases import FilePath
+from dcnet._record.records import Record
+from dcnet._storage import load, reduced
 
 
 class ShowsSummary:
@@ -20,3 +24,17 @@ class PrintsSummary(ShowsSummary):
 
     def __str__(self) -> str:
         return self.summary().as_text() + "\n"
+
+
+class Saveable(ShowsSummary):
+    """A result that is saved as its record, also by plain pickle."""
+
+    record: Record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self.record)
+
+    @classmethod
+    def load(cls, fname: FilePath | BinaryIO) -> Self:
+        """Open saved results, as `dcnet.load` does."""
+        return load(fname)

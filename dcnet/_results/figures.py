@@ -1,14 +1,52 @@
-"""The figures and the report of a fit. matplotlib is imported when the first is drawn."""
+"""The figures of a fit: each method makes the frames that its drawing needs."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dcnet._base.aliases import Ids, Names, Times
+from dcnet._base.errors import InputError, first_few
+from dcnet._data.ids import find_ids
+from dcnet._presentation.plot_curves import plot_coefficients, plot_nodes
+from dcnet._presentation.plot_gof import plot_gof
+from dcnet._presentation.plot_network import plot_network
+from dcnet._record.records import FitRecord
+from dcnet._results.analyses import Analyses
+from dcnet._results.fit import Fit
+from dcnet._results.gof import GoodnessOfFit
+from dcnet._results.network_view import Colouring, network_view
+from dcnet._results.nodes import node_codes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    Panels = Axes | Iterable[Axes] | None
 
-class Figures:
+_BUSIEST, _STRAYS = 6, 3
+_SIDES = ("sender", "receiver")
+
+
+def _by_step(record: FitRecord, frame: pd.DataFrame, item: str) -> pd.DataFrame:
+    """Rows by time and then by item, with each step once, under its own label."""
+    times = record.model.description.label(record.grid).repeat(len(frame) // len(record.grid))
+    return frame.assign(time=times).drop_duplicates(["time", item])
+
+
+def _fit_names(first: FitRecord, second: FitRecord) -> tuple[str, str]:
+    """Name two fits by the first thing in which they differ."""
+    others = Fit(second).facts()
+    for name, value in Fit(first).facts().items():
+        if others.get(name) != value:
+            return f"{name.lower()}: {value}", f"{name.lower()}: {others.get(name)}"
+    return "this fit", "other fit"
+
+
+class Figures(Analyses):
     """The plotting methods of the results.
 
     Each draws on `ax` (one Axes, or one for each panel), in `fig`, or in a new pyplot figure,
@@ -16,15 +54,15 @@ class Figures:
     """
 
     def plot(
-        self: Any,
-        terms: Any = None,
+        self,
+        terms: Names | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         pooled: bool = True,
-        compare: Any = None,
+        compare: Figures | None = None,
         labels: tuple[str, str] | None = None,
-        ax: Any = None,
-        fig: Any = None,
+        ax: Panels = None,
+        fig: Figure | None = None,
     ) -> Figure:
         """Plot the coefficient curves with their bands.
 
@@ -51,18 +89,40 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        from dcnet._presentation.plot_curves import plot_coefficients
+        description, fits = self._description, [self]
+        if not (names := [description.terms.names[k] for k in description.term_positions(terms)]):
+            raise InputError(
+                "The formula has no terms to plot. plot_nodes() shows the node effects."
+            )
+        if compare is not None:
+            if not isinstance(compare, Figures) or not set(compare.params) & set(names):
+                raise InputError(
+                    f"compare must be another fit with one of the terms {first_few(names)}."
+                )
+            fits, labels = [self, compare], labels or _fit_names(self.record, compare.record)
+        frames = [_by_step(x.record, x.summary_frame(alpha, simultaneous), "term") for x in fits]
+        band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        legends = [f"{labels[0]}, {band}", labels[1]] if labels else [f"estimate, {band}"]
+        constant = pd.Series(self._fit.pooled().estimates.params if pooled else np.nan, self._terms)
+        curves = list(zip(legends, frames, strict=False))
+        return plot_coefficients(curves, constant[names], description.terms.cells, ax, fig)
 
-        return plot_coefficients(self, terms, alpha, simultaneous, pooled, compare, labels, ax, fig)
+    def _busiest(self, sides: list[int]) -> list[Hashable]:
+        sample, kept = self.record.model.sample, self.record.derived.node_effects
+        counts = {k: sample.totals[k] if sample else kept[k].n_eff.sum(axis=0) for k in sides}
+        totals = [pd.Series(own, self._description.nodes(k)) for k, own in counts.items()]
+        if self._description.options.one_mode:
+            totals = [sum(totals[1:], totals[0])]
+        return [node for total in totals for node in total.nlargest(_BUSIEST // len(totals)).index]
 
     def plot_nodes(
-        self: Any,
-        nodes: Any = None,
+        self,
+        nodes: Ids = None,
         normalize: str = "rate",
-        reference: Any = None,
+        reference: Hashable = None,
         alpha: float = 0.05,
-        ax: Any = None,
-        fig: Any = None,
+        ax: Panels = None,
+        fig: Figure | None = None,
     ) -> Figure:
         """Plot the sender and receiver effects of some nodes, with pointwise bands.
 
@@ -79,11 +139,21 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        from dcnet._presentation.plot_curves import plot_nodes
+        description, options = self._description, self._description.options
+        sides = [k for k in range(2 - options.undirected) if options.effects in ("both", _SIDES[k])]
+        if not sides:
+            raise InputError('effects="none" has no node effects to plot. See baseline.')
+        known = description.nodes(sides[0]).append(description.nodes(sides[-1])).unique()
+        chosen = known[node_codes(known, self._busiest(sides) if nodes is None else nodes)]
+        curves = {}
+        for side in sides:
+            if len(own := chosen[find_ids(pd.Series(chosen), description.nodes(side)) >= 0]):
+                frame = self.node_effects(_SIDES[side], own, normalize, reference, alpha)
+                label = f"{description.side_names[side]} effect, {100 * (1 - alpha):g}% band"
+                curves[side] = label, _by_step(self.record, frame.reset_index(), "node")
+        return plot_nodes(curves, list(chosen), ax, fig)
 
-        return plot_nodes(self, nodes, normalize, reference, alpha, ax, fig)
-
-    def plot_gof(self: Any, nodes: Any = None, ax: Any = None, fig: Any = None) -> Figure:
+    def plot_gof(self, nodes: Ids = None, ax: Panels = None, fig: Figure | None = None) -> Figure:
         """Plot observed against fitted cumulative counts, one line a node.
 
         Parameters
@@ -97,17 +167,24 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        from dcnet._presentation.plot_gof import plot_gof
+        return self._plot_gof(self.gof(), nodes, ax, fig)
 
-        return plot_gof(self, nodes, ax, fig)
+    def _plot_gof(self, gof: GoodnessOfFit, nodes: Ids, ax: Panels, fig: Figure | None) -> Figure:
+        description, gaps = self._description, gof.largest_gaps()
+        counts = dict(zip(description.side_names, (gof.senders, gof.receivers), strict=True))
+        named = {side: gaps.loc[gaps["side"] == side, "node"][:_STRAYS] for side in counts}
+        if nodes is not None:
+            known = description.nodes(0).append(description.nodes(1)).unique()
+            named = dict.fromkeys(counts, pd.Series(known[node_codes(known, nodes)]))
+        return plot_gof(counts, named, ax, fig)
 
     def plot_network(
-        self: Any,
-        color: Any = None,
-        periods: Any = 4,
+        self,
+        color: Colouring = None,
+        periods: Times = 4,
         max_nodes: int = 300,
-        ax: Any = None,
-        fig: Any = None,
+        ax: Panels = None,
+        fig: Figure | None = None,
     ) -> Figure:
         """Plot the network in consecutive periods, with nodes sized by their events.
 
@@ -127,20 +204,6 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        from dcnet._presentation.plot_network import plot_network
-
-        return plot_network(self, color, periods, max_nodes, ax, fig)
-
-    def report(self: Any, path: Any, n_boot: int = 999, rng: Any = 0) -> None:
-        """Write one self-contained HTML page with the summary, the tests and the figures.
-
-        Parameters
-        ----------
-        path : str or path
-            Where to write.
-        n_boot, rng
-            For the tests. The default seed makes the page reproducible.
-        """
-        from dcnet._presentation.report import write_report
-
-        write_report(self, path, n_boot, rng)
+        sample = self.record.model.require_sample("plot_network()")
+        view = network_view(self._description, sample, color, periods, max_nodes)
+        return plot_network(view, ax, fig)

@@ -1,15 +1,14 @@
 """Goodness of fit."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from dcnet._description import Description
-from dcnet._inference.fitted import FitCheck
+from dcnet._inference.fit_check import FitCheck
+from dcnet._presentation.summary import gof_summary
+from dcnet._record.description import Description
 from dcnet._results.display import PrintsSummary
-from dcnet._results.nodes import time_by_node
+from dcnet._results.frames import time_by
 
 _HARMLESS = 1.1
 _AMOUNTS = (
@@ -70,7 +69,7 @@ class GoodnessOfFit(PrintsSummary):
                     ].ravel(),
                     "fitted": fitted[last_of_label].ravel(),
                 },
-                time_by_node(times[last_of_label], nodes),
+                time_by(times[last_of_label], nodes),
             )
             for observed, fitted, nodes in zip(
                 check.observed, check.fitted, (labels.senders, labels.receivers), strict=True
@@ -107,9 +106,8 @@ class GoodnessOfFit(PrintsSummary):
 
     def summary(self) -> Summary:
         """The overdispersion among pairs, and the nodes that fit worst."""
-        from dcnet._presentation.summary import gof_summary
-
-        return gof_summary(self)
+        times, gaps = self.senders.index.levels[0], self.largest_gaps()
+        return gof_summary(self.dispersion, self.frailty_variance, self.verdict, gaps, times)
 
     def __repr__(self) -> str:
         return f"<Goodness of fit: dispersion={self.dispersion:.3g}>"

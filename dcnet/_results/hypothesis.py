@@ -1,7 +1,5 @@
 """The result of a trend or heterogeneity test."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +8,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from dcnet._errors import check_level
+from dcnet._base.aliases import Array
+from dcnet._base.errors import check_level
+from dcnet._presentation.summary import Verdict, hypothesis_summary
 from dcnet._results.display import PrintsSummary
-from dcnet._typing import Array
 
 
 @dataclass(frozen=True)
@@ -105,9 +104,15 @@ class NetworkTestResults(PrintsSummary):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict at the level `alpha`, the parts, and the terms or nodes that drive it."""
-        from dcnet._presentation.summary import hypothesis_summary
-
-        return hypothesis_summary(self, check_level(alpha))
+        notes, n_parts, critical = list(self.notes), len(self._parts), self.critical_value(alpha)
+        if n_parts > 1:
+            notes.append("The overall p-value joins the parts by Bonferroni.")
+        if self.statistic > self.critical_value(min(n_parts / (self.n_boot + 1), 0.5)):
+            notes.append(
+                "No draw reached the statistic, so only a larger n_boot can lower the p-value."
+            )
+        verdict = Verdict(self.title, self.statistic, self.pvalue, critical, self.n_boot, alpha)
+        return hypothesis_summary(verdict, self.parts, self.details, self.times, notes)
 
     def __repr__(self) -> str:
         return f"<{self.title}: statistic={self.statistic:.3f}, pvalue={self.pvalue:.3g}>"

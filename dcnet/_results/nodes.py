@@ -1,7 +1,6 @@
 """The table of node effects."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,12 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from dcnet._base.aliases import Array, Ids
+from dcnet._base.errors import InputError, check_option, first_few, warn
 from dcnet._data.ids import code_ids
-from dcnet._description import Description
-from dcnet._errors import InputError, check_option, first_few, warn
 from dcnet._estimation.node_effects import NodeEstimates, Request
-from dcnet._results.point import quantile
-from dcnet._typing import Array
-
-
-def time_by_node(times: pd.Index, nodes: pd.Index) -> pd.MultiIndex:
-    """All (time, node) rows, with the nodes in their given order."""
-    codes = np.repeat(np.arange(len(times)), len(nodes)), np.tile(np.arange(len(nodes)), len(times))
-    return pd.MultiIndex([times, nodes], codes, names=["time", nodes.name or "node"])
-
-
-def side_labels(description: Description, side: int) -> pd.Index:
-    return (description.labels.senders, description.labels.receivers)[side]
+from dcnet._record.description import Description
+from dcnet._results.frames import quantile, time_by
 
 
 def node_codes(labels: pd.Index, nodes: Any, keyword: str = "nodes") -> Array:
@@ -38,7 +27,7 @@ def node_codes(labels: pd.Index, nodes: Any, keyword: str = "nodes") -> Array:
 
 
 def check_request(
-    description: Description, side: Any, nodes: Any, normalize: Any, reference: Any
+    description: Description, side: str, nodes: Ids, normalize: str, reference: Hashable
 ) -> Request:
     """Check the arguments of `node_effects`."""
     options = description.options
@@ -60,7 +49,7 @@ def check_request(
             'With effects="sender" every beta is zero, so no reference is needed. Leave it out.'
         )
     position = 0 if options.undirected or side == "sender" else 1
-    labels, receivers = side_labels(description, position), description.labels.receivers
+    labels, receivers = description.nodes(position), description.labels.receivers
     codes = np.arange(len(labels)) if nodes is None else node_codes(labels, nodes)
     last = (
         len(receivers) - 1
@@ -98,6 +87,4 @@ def node_frame(
         "n_eff": n_eff,
         "df": df,
     }
-    return pd.DataFrame(
-        columns, time_by_node(times, side_labels(description, request.side)[request.nodes])
-    )
+    return pd.DataFrame(columns, time_by(times, description.nodes(request.side)[request.nodes]))

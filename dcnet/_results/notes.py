@@ -1,19 +1,17 @@
 """What a fit must tell its user, as warnings and in the header and notes of its summary."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
-from dcnet._description import Description
-from dcnet._errors import counted, first_few, warn
+from dcnet._base.aliases import Array
+from dcnet._base.errors import counted, first_few, warn
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
-from dcnet._typing import Array
+from dcnet._record.description import Description
 
 # The published node tests lose their size below about this many effective events a node.
 _PAPER_NODE_EVENTS = 20
@@ -36,7 +34,7 @@ def thin_note(description: Description, estimates: Estimates, nodes: bool = True
             f"({_names(description, thin.any(axis=0))}) have under {MIN_TERM_EVENTS:g} effective "
             f"events{where}; {thin.sum():,} of {thin.size:,} estimates are NaN (see n_eff)."
         )
-    n_thin, n_effects = estimates.nodes.sum(axis=0)
+    n_thin, n_effects = np.sum(estimates.thin_nodes), np.sum(estimates.n_nodes)
     if n_thin and nodes:
         sentences.append(
             f"Thin nodes: {n_thin:,} of {n_effects:,} node effects have under {MIN_NODE_EVENTS:g} "
@@ -94,6 +92,33 @@ def convergence_note(
         f"The solver did not converge at {len(failed)} of {counted(len(times), 'time')} "
         f"({first_few(failed, quote=False)}), where all estimates are NaN. {remedy}"
     )
+
+
+def estimate_notes(
+    description: Description, spec: Spec, times: Array, estimates: Estimates
+) -> list[str]:
+    """The notes on estimates at several times. Some may be empty."""
+    failures = convergence_note(description, spec, times, estimates)
+    return [failures, thin_note(description, estimates), few_dyads_note(description, estimates)]
+
+
+def pooled_problem(description: Description, estimates: Estimates) -> str:
+    """What the pooled fit warns about."""
+    if not estimates.converged:
+        return "The pooled fit did not converge, so it is NaN. Try a larger maxiter."
+    note = thin_note(description, Estimates.stack([estimates]), nodes=False)
+    return note and f"In the pooled fit: {note}"
+
+
+def pooled_notes(description: Description, spec: Spec, pooled: Pooled) -> list[str]:
+    """The notes on the pooled fit. Some may be empty."""
+    few = few_dyads_note(description, Estimates.stack([pooled.estimates]))
+    by_nodes = node_clustering_note(description, spec, pooled)
+    return [
+        pooled_problem(description, pooled.estimates),
+        few and f"In the pooled fit: {few}",
+        by_nodes,
+    ]
 
 
 def warn_about(description: Description, spec: Spec, times: Array, estimates: Estimates) -> None:

@@ -1,36 +1,23 @@
 """Results with one value a term: at one time, or pooled over time."""
 
-from __future__ import annotations
-
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults
 
-from dcnet._errors import InputError, check_level, first_few
-from dcnet._estimation.estimates import Estimates
-from dcnet._results.display import ShowsSummary
-from dcnet._typing import Array
-
-
-class Saveable:
-    """Saving through the versioned state, also for plain pickle."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from dcnet._storage import reduced
-
-        return reduced(self)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open saved results, as `dcnet.load` does."""
-        from dcnet._storage import load
-
-        return load(fname)
+from dcnet._base.aliases import FilePath
+from dcnet._base.errors import InputError, first_few
+from dcnet._presentation.summary import fit_summary
+from dcnet._record.records import PointRecord
+from dcnet._results.display import Saveable
+from dcnet._results.frames import estimate_frame
+from dcnet._storage import public_object, save
 
 
 class _Names(Model):
@@ -41,7 +28,7 @@ class _Names(Model):
         self.data.xnames, self.data.ynames = names, "events"
 
 
-class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
+class PointResults(Saveable, LikelihoodModelResults):
     """Ordinary statsmodels results, as `at` and `pooled` return them.
 
     They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
@@ -60,32 +47,30 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
         The number of events in the window.
     """
 
-    def __init__(
-        self,
-        estimates: Estimates,
-        names: list[str],
-        title: str,
-        facts: dict[str, str],
-        notes: list[str],
-        nobs: int,
-        cov_type: str,
-    ) -> None:
-        self._estimates, self._title, self._facts, self._notes = estimates, title, facts, notes
+    record: PointRecord
+
+    def __init__(self, record: PointRecord) -> None:
+        self.record, estimates, names = record, record.estimates, record.names
         params = pd.Series(estimates.params, names, dtype=float)
         super().__init__(_Names(names), params, pd.DataFrame(estimates.cov, names, names))
         self._cache: dict[str, Any] = {}
         self.df = pd.Series(estimates.df, names, dtype=float)
         self.use_t = bool(np.isfinite(estimates.df).any())
         self.df_resid, self.df_model = np.inf, len(names)
-        self.nobs, self.cov_type, self.converged = nobs, cov_type, bool(estimates.converged)
+        self.nobs = record.nobs
+        self.cov_type = record.cov_type
+        self.converged = bool(estimates.converged)
         self.params_raw = pd.Series(estimates.raw, names, dtype=float)
         self.n_eff = pd.Series(estimates.n_eff, names, dtype=float)
         self.bias = self.params_raw - params
 
+    def _frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        return estimate_frame(self.record.estimates, self.params.index, alpha)
+
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(self._estimates.bse, self.params.index)
+        return pd.Series(self.record.estimates.bse, self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -95,15 +80,14 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
-        return pd.Series(two_sided(self.tvalues.to_numpy(), self._estimates.df), self.params.index)
+        return self._frame()["pvalue"].rename(None)
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Intervals at the level ``1 - alpha``, in the columns 0 and 1, for all terms or `cols`."""
-        half = quantile(alpha, self._estimates.df) * self.bse
-        intervals = pd.DataFrame({0: self.params - half, 1: self.params + half})
+        intervals = self._frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return intervals if cols is None else intervals.iloc[cols]
 
-    def _testable(self, r_matrix: Any, jointly: bool) -> LikelihoodModelResults:
+    def _testable(self, r_matrix: ArrayLike, jointly: bool) -> LikelihoodModelResults:
         """Results in which the NaN of thin terms cannot spread to a test that leaves them out."""
         names = list(self.params.index)
         try:
@@ -117,7 +101,7 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
                 f"The hypothesis involves {first_few(list(self.params.index[unknown]))}, with no "
                 "estimate here (see n_eff). Leave them out, or refit with a wider bandwidth."
             )
-        estimates = self._estimates
+        estimates = self.record.estimates
         results = LikelihoodModelResults(
             self.model, np.nan_to_num(estimates.params), np.nan_to_num(estimates.cov)
         )
@@ -126,18 +110,18 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
         results.use_t, results.df_resid = self.use_t, df.min() if jointly or len(df) == 1 else df
         return results
 
-    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+    def t_test(self, r_matrix: ArrayLike, *args: object, **kwargs: object) -> ContrastResults:
         """Test linear hypotheses one by one, as in statsmodels."""
         return self._testable(r_matrix, False).t_test(r_matrix, *args, **kwargs)
 
-    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+    def wald_test(self, r_matrix: ArrayLike, *args: object, **kwargs: object) -> ContrastResults:
         """Test linear hypotheses jointly, as in statsmodels.
 
         The statistic is the chi-square one unless ``use_f=True``. With finite `df`, its p-value
         is always that of the F form.
         """
         results = self._testable(r_matrix, True)
-        defaults = {"scalar": True} | ({"use_f": False} if len(args) < 3 else {})
+        defaults: dict[str, object] = {"scalar": True} | ({"use_f": False} if len(args) < 3 else {})
         test = results.wald_test(r_matrix, *args, **defaults | kwargs)
         if self.use_t and test.distribution == "chi2":
             test.pvalue = special.fdtrc(
@@ -147,26 +131,17 @@ class PointResults(Saveable, ShowsSummary, LikelihoodModelResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficient table, with intervals at the level ``1 - alpha``."""
-        from dcnet._presentation.summary import point_summary
-
-        return point_summary(self, alpha)
+        record = self.record
+        return fit_summary(
+            record.facts, record.title, self._frame(alpha), None, record.notes, alpha
+        )
 
     def remove_data(self) -> None:
         """Do nothing: these results hold no data."""
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: FilePath | BinaryIO, remove_data: bool = False) -> None:
         """Write the results to a path or an open binary file, for `dcnet.load`."""
-        from dcnet._storage import save
-
         save(self, fname)
 
 
-def quantile(alpha: float | Array, df: Array) -> Array:
-    """The critical values of two-sided t intervals, which are normal at infinite `df`."""
-    tail = (alpha if isinstance(alpha, np.ndarray) else check_level(alpha)) / 2
-    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
-
-
-def two_sided(t: Array, df: Array) -> Array:
-    """The p-values of t statistics."""
-    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), special.stdtr(df, -np.abs(t)))
+public_object.register(PointRecord, PointResults)

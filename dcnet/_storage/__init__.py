@@ -1,5 +1,5 @@
 """Saving and loading. Every pickle of a model or of results names `restore`, here."""
 
-from dcnet._storage.archive import load, reduced, restore, save
+from dcnet._storage.archive import load, public_object, reduced, restore, save
 
-__all__ = ["load", "reduced", "restore", "save"]
+__all__ = ["load", "public_object", "reduced", "restore", "save"]

@@ -1,16 +1,17 @@
 """The envelope of a saved state: its version, its checksum and the file."""
 
-from __future__ import annotations
-
+import functools
 import os
 import pickle
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from dcnet._atomic import write_atomically
-from dcnet._errors import InputError
+from dcnet._base.aliases import FilePath
+from dcnet._base.atomic import write_atomically
+from dcnet._base.errors import InputError
+from dcnet._record.records import Record
 from dcnet._storage.migrations import MIGRATIONS
 from dcnet._storage.state import from_state, to_state
 from dcnet._version import __version__
@@ -35,9 +36,15 @@ def _checksum(value: Any, running: int = 0) -> int:
     return zlib.crc32(ascii(value).encode(), running)
 
 
-def reduced(saved: Any) -> tuple[Any, ...]:
+@functools.singledispatch
+def public_object(record: Record) -> Any:
+    """The object for a record. Each public class registers itself, so none is imported here."""
+    raise NotImplementedError
+
+
+def reduced(record: Record) -> tuple[Any, ...]:
     """What `__reduce__` returns for a model or for results."""
-    state = to_state(saved)
+    state = to_state(record)
     envelope = {"version": FORMAT_VERSION, "written_by": __version__, "state": state}
     return restore, (envelope | {"checksum": _checksum(state)},)
 
@@ -57,21 +64,21 @@ def restore(envelope: dict[str, Any]) -> Any:
         )
     for older in range(version, FORMAT_VERSION):
         state = MIGRATIONS[older](state)
-    return from_state(state)
+    return public_object(from_state(state))
 
 
 restore.__module__ = "dcnet._storage"  # the name in saved files, whatever the layout
 
 
-def save(saved: Any, path: Any) -> None:
+def save(saved: object, path: FilePath | BinaryIO) -> None:
     """Write to an open binary file, or atomically to a path."""
-    if hasattr(path, "write"):
+    if not isinstance(path, str | os.PathLike):
         pickle.dump(saved, path, _PROTOCOL)
     else:
         write_atomically(path, lambda file: pickle.dump(saved, file, _PROTOCOL))
 
 
-def load(path: Any) -> Any:
+def load(path: FilePath | BinaryIO) -> Any:
     """Open saved results.
 
     Parameters
@@ -89,7 +96,7 @@ def load(path: Any) -> Any:
     InputError
         If the file is damaged, is not dcnet's, or was written by a newer release.
     """
-    if not hasattr(path, "read"):
+    if isinstance(path, str | bytes | os.PathLike):
         with open(os.path.expanduser(path), "rb") as file:
             return load(file)
     name = getattr(path, "name", "The file")

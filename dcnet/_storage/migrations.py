@@ -4,8 +4,6 @@ They work on plain dictionaries and import nothing of the package, so they stay 
 classes change.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +12,11 @@ import numpy as np
 State = dict[str, Any]
 
 
-def _normal_quantiles(estimates: State) -> State:
+def _estimates_from_1(estimates: State) -> State:
     known = np.isfinite(np.diagonal(estimates["cov"], axis1=-2, axis2=-1))
-    return estimates | {"df": np.where(known, np.inf, np.nan)}
+    thin_nodes, n_nodes = np.moveaxis(estimates["nodes"], -1, 0)
+    added = {"df": np.where(known, np.inf, np.nan), "thin_nodes": thin_nodes, "n_nodes": n_nodes}
+    return {name: values for name, values in estimates.items() if name != "nodes"} | added
 
 
 def _with_crosses(model: State) -> State:
@@ -52,25 +52,31 @@ def _from_1(state: State) -> State:
     """Format 1 had no small-sample correction, and kept node effects as one stack."""
     if state["kind"] == "model":
         return _model_from_1(state)
-    state = state | {"estimates": _normal_quantiles(state["estimates"])}
+    state = state | {"estimates": _estimates_from_1(state["estimates"])}
     if state["kind"] == "point":
         return state
-    kept = dict(state["kept"])
+    kept, node_effects = state["kept"], {}
     if pooled := kept.get("pooled"):
         unknown = np.full(len(pooled["params"]), np.nan)
-        kept["pooled"] = {"estimates": _normal_quantiles(pooled), "node_bse": unknown}
-    for name in kept.keys() & {"sender_effects", "receiver_effects"}:
-        estimate, std_err, ceiling, n_eff, undetermined = kept[name].swapaxes(0, 1)
-        kept[name] = {
-            "estimate": estimate,
-            "std_err": std_err,
-            "df": np.where(np.isnan(std_err), np.nan, np.inf),
-            "ceiling": ceiling,
-            "n_eff": n_eff,
-            "undetermined": undetermined > 0,
-        }
-    spec = state["spec"] | {"small_sample": False}
-    return state | {"model": _model_from_1(state["model"]), "spec": spec, "kept": kept}
+        pooled = {"estimates": _estimates_from_1(pooled), "node_bse": unknown}
+    for side, name in enumerate(["sender_effects", "receiver_effects"]):
+        if name in kept:
+            estimate, std_err, ceiling, n_eff, undetermined = kept[name].swapaxes(0, 1)
+            node_effects[side] = {
+                "estimate": estimate,
+                "std_err": std_err,
+                "df": np.where(np.isnan(std_err), np.nan, np.inf),
+                "ceiling": ceiling,
+                "n_eff": n_eff,
+                "undetermined": undetermined > 0,
+            }
+    return state | {
+        "model": _model_from_1(state["model"]),
+        "spec": state["spec"] | {"small_sample": False},
+        "derived": {name: kept.get(name) for name in ("band_maxima", "baseline", "method_notes")},
+        "pooled": pooled,
+        "node_effects": node_effects,
+    }
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}

@@ -4,8 +4,6 @@ The keys written here are the file format. A class may change freely; a key may 
 a new format version and a migration in `migrations`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -15,12 +13,10 @@ from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Labels, Options
 from dcnet._data.steps import Step
-from dcnet._description import Description
 from dcnet._design.build import Terms
 from dcnet._design.coding import Column
 from dcnet._design.crosses import Cross
 from dcnet._design.factors import Rows
-from dcnet._design.feedback import Feedback
 from dcnet._design.formula import Factor, Formula, Variable
 from dcnet._design.history import Lookback
 from dcnet._design.identify import Scaling
@@ -31,17 +27,17 @@ from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
-from dcnet._model import DCCoxNetwork
-from dcnet._results.point import PointResults
-from dcnet._results.results import DCCoxNetworkResults
+from dcnet._record.description import Description
+from dcnet._record.records import Derived, FitRecord, ModelRecord, PointRecord, Record
+from dcnet._simulation.feedback import Feedback
 from dcnet._storage.values import NotPlain, pack, pack_column, unpack, unpack_column
 
 State = dict[str, Any]
 
 _EVENTS = "sender receiver time count"
-_ESTIMATES = "raw params cov df n_eff fragile converged nodes"
+_ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes"
 _NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined"
-_NODE_PARTS = ("sender_effects", "receiver_effects")
+_POINT = "names title facts notes nobs cov_type"
 _GROUPS = "codes size"
 
 
@@ -50,63 +46,58 @@ def _fields(source: Any, names: str) -> State:
     return {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
 
 
-def to_state(saved: Any) -> State:
-    """The state of a model, of its results or of point results."""
-    if isinstance(saved, DCCoxNetwork):
-        return {"kind": "model", **_model(saved)}
-    if isinstance(saved, PointResults):
+def to_state(record: Record) -> State:
+    """The state of a model, of a fit or of one set of coefficients."""
+    if isinstance(record, ModelRecord):
+        return {"kind": "model", **_model(record)}
+    if isinstance(record, PointRecord):
         return {
             "kind": "point",
-            "estimates": _estimates(saved._estimates),
-            "names": list(saved.params.index),
-            "title": saved._title,
-            "facts": saved._facts,
-            "notes": saved._notes,
-            **_fields(saved, "nobs cov_type"),
+            "estimates": _estimates(record.estimates),
+            **_fields(record, _POINT),
         }
-    spec, kept = saved._spec, dict(saved._kept)
-    if "pooled" in kept:
-        pooled = kept["pooled"]
-        kept["pooled"] = {"estimates": _estimates(pooled.estimates), "node_bse": pooled.node_bse}
-    kept |= {name: _fields(kept[name], _NODE_ESTIMATES) for name in _NODE_PARTS if name in kept}
+    derived, pooled = record.derived, record.derived.pooled
     return {
         "kind": "results",
-        "model": _model(saved.model),
-        "spec": _fields(spec, "h_nodes h_coef kernel method cov_type bias_correction small_sample"),
-        "control": _fields(spec.control, "maxiter tol"),
-        "rule": str(saved._rule),
-        "times": saved._grid,
-        "estimates": _estimates(saved._estimates),
-        "kept": kept,
+        "model": _model(record.model),
+        "spec": _fields(
+            record.spec, "h_nodes h_coef kernel method cov_type bias_correction small_sample"
+        ),
+        "control": _fields(record.spec.control, "maxiter tol"),
+        "rule": str(record.rule),
+        "times": record.grid,
+        "estimates": _estimates(record.estimates),
+        "derived": _fields(derived, "band_maxima baseline method_notes"),
+        "pooled": pooled
+        and {"estimates": _estimates(pooled.estimates), "node_bse": pooled.node_bse},
+        "node_effects": {k: _fields(x, _NODE_ESTIMATES) for k, x in derived.node_effects.items()},
     }
 
 
-def from_state(state: State) -> Any:
+def from_state(state: State) -> Record:
     """The reverse of `to_state`."""
     if state["kind"] == "model":
         return _read_model(state)
-    estimates = Estimates(**state["estimates"])
+    estimates, pooled = Estimates(**state["estimates"]), state.get("pooled")
     if state["kind"] == "point":
-        return PointResults(
-            estimates, *(state[k] for k in ("names", "title", "facts", "notes", "nobs", "cov_type"))
-        )
-    spec = Spec(**state["spec"], control=Control(**state["control"]))
-    results = DCCoxNetworkResults(
-        _read_model(state["model"]), spec, state["rule"], state["times"], estimates, None
+        return PointRecord(estimates, *(state[name] for name in _POINT.split()))
+    derived = Derived(
+        pooled=Pooled(Estimates(**pooled["estimates"]), pooled["node_bse"]) if pooled else None,
+        node_effects={side: NodeEstimates(**x) for side, x in state["node_effects"].items()},
+        **state["derived"],
     )
-    results._kept = kept = dict(state["kept"])
-    if pooled := kept.get("pooled"):
-        kept["pooled"] = Pooled(Estimates(**pooled["estimates"]), pooled["node_bse"])
-    kept |= {name: NodeEstimates(**kept[name]) for name in _NODE_PARTS if name in kept}
-    return results
+    spec = Spec(**state["spec"], control=Control(**state["control"]))
+    return FitRecord(
+        _read_model(state["model"]), spec, state["rule"], state["times"], estimates, derived
+    )
 
 
 def _estimates(estimates: Estimates) -> State:
     return {name: np.asarray(values) for name, values in _fields(estimates, _ESTIMATES).items()}
 
 
-def _model(model: DCCoxNetwork) -> State:
-    description, labels = model._description, model._description.labels
+def _model(model: ModelRecord) -> State:
+    description, labels = model.description, model.description.labels
     shares_nodes = description.options.one_mode
     return {
         **_fields(description, "formula n_events counting notes first_attribute"),
@@ -126,12 +117,12 @@ def _model(model: DCCoxNetwork) -> State:
         "nodes": [
             pack_column(side) for side in (labels.senders, labels.receivers)[: 2 - shares_nodes]
         ],
-        "sample": model._sample and _sample(model._sample),
-        "feedback": model._feedback and _feedback(model._feedback),
+        "sample": model.sample and _sample(model.sample),
+        "feedback": model.feedback and _feedback(model.feedback),
     }
 
 
-def _read_model(state: State) -> DCCoxNetwork:
+def _read_model(state: State) -> ModelRecord:
     nodes = [
         pd.Index(unpack_column(side), name="node", tupleize_cols=False) for side in state["nodes"]
     ]
@@ -157,7 +148,7 @@ def _read_model(state: State) -> DCCoxNetwork:
     )
     sample = state["sample"] and _read_sample(state["sample"], description)
     feedback = state["feedback"] and _read_feedback(state["feedback"])
-    return DCCoxNetwork.__new__(DCCoxNetwork)._assemble(description, sample, feedback)
+    return ModelRecord(description, sample, feedback)
 
 
 def _sample(sample: Sample) -> State:

@@ -1,7 +1,5 @@
 """The user's labels, columns and constants as builtins and plain numpy arrays."""
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import importlib

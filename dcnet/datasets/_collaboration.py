@@ -1,12 +1,10 @@
 """A simulated network of research collaborations between countries."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
-from dcnet._simulate import simulate
-from dcnet._typing import Array
+from dcnet._base.aliases import Array
+from dcnet._simulation.from_parameters import simulate
 from dcnet.datasets._dataset import Dataset
 
 _COUNTRIES = {

@@ -1,7 +1,5 @@
 """The container for an example network."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import pandas as pd

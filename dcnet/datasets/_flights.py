@@ -1,7 +1,5 @@
 """Flights from New York in 2013, as a bipartite network of aircraft and destinations."""
 
-from __future__ import annotations
-
 import importlib.util
 from pathlib import Path
 

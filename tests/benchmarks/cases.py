@@ -13,7 +13,7 @@ import pandas as pd
 from joblib.externals.loky import get_reusable_executor
 
 from dcnet import DCCoxNetwork
-from tests.designs import categorical_network, main_design, trade_panel
+from tests.networks import categorical_network, main_design, trade_panel
 
 N_TIMES, BANDWIDTH = 50, 0.05
 FORMULA = "~ same(group) + absdiff(level)"

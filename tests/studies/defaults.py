@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests.designs import main_design, wave
-from tests.studies.networks import DESIGNS, EXTENDED, FIXED
+from tests.networks import main_design, wave
+from tests.studies.coverage_designs import DESIGNS, EXTENDED, FIXED
 from tests.studies.published import GRID, SIZES, TABLE_1
 from tests.studies.runner import covers, curve_covers, integrated, number, percent, runs_at
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests.designs import main_design, wave
-from tests.studies.networks import indicator
+from tests.networks import main_design, wave
+from tests.studies.coverage_designs import indicator
 from tests.studies.published import TABLE_1, TABLE_2_LENGTH, TABLE_2_TIMES, paper_fit
 from tests.studies.runner import curve_covers, integrated, number, percent
 
@@ -26,7 +26,7 @@ def indicator_fit(rng):
 
 
 def uncentred(run):
-    found = run(indicator_fit)
+    found = run(indicator_fit, runs=500)
     return [
         {
             "fit": name,
@@ -51,7 +51,7 @@ def bandwidth_rule(run):
         ("exponents -1/10, -1/5", (100,)),
         ("printed: -1/5, -2/5", (100, True)),
     ):
-        found = run(paper_fit, *arguments)
+        found = run(paper_fit, *arguments, runs=500)
         lengths = np.ma.masked_invalid(found["length"][:, list(TABLE_2_TIMES.values()), 0]).mean(
             axis=0
         )

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import dcnet
+from tests.networks import model_of
 from tests.studies.defaults import N_BOOT
-from tests.studies.networks import model_of
 from tests.studies.runner import covers, curve_covers, percent
 
 GAMMA = 0.7

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from tests.designs import wave
+from tests.networks import wave
 from tests.report import DOCS
 from tests.studies import defaults, hypotheses, published
 
@@ -13,8 +13,8 @@ def draw_figure(run):
     curves, bias, trend, outlier = figure.subplots(1, 4)
     grid = published.GRID
     errors = {
-        "paper": run(published.paper_fit, 100)["error"][:, :, 4],
-        "default": run(defaults.accuracy_fit, 100)["gamma"],
+        "paper": run(published.paper_fit, 100, runs=500)["error"][:, :, 4],
+        "default": run(defaults.accuracy_fit, 100, runs=500)["gamma"],
     }
     for name, error in errors.items():
         curves.fill_between(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.designs import Truth, wave
+from tests.networks import Truth, wave
 from tests.studies.defaults import N_BOOT
 from tests.studies.runner import percent
 

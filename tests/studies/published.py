@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import dcnet
-from tests.designs import main_design, wave
+from tests.networks import main_design, wave
 from tests.studies.runner import covers, curve_covers, integrated, number, percent, runs_at
 
 GRID = np.linspace(0, 1, 21)

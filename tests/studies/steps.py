@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcnet import DCCoxNetwork
-from tests.designs import AGREEMENT, trade_panel
+from tests.networks import AGREEMENT, trade_panel
 from tests.studies.defaults import N_BOOT
 from tests.studies.runner import covers, percent
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import dcnet
+from tests.networks import model_of
+from tests.studies.coverage_designs import MEMORY, N
 from tests.studies.defaults import N_BOOT
-from tests.studies.networks import MEMORY, N, model_of
 from tests.studies.runner import percent
 
 NODES = pd.DataFrame(

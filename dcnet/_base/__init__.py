@@ -1,0 +1,1 @@
+"""What every layer uses: errors, aliases, memory limits, workers and safe writes."""

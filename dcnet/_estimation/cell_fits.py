@@ -1,0 +1,45 @@
+"""The fitted rates over the whole window, constant within short cells of time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._design.algebra import Rates
+from dcnet._design.pairs import PairDesign
+from dcnet._estimation.kernels import Interval, intervals
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.snapshot import snapshots
+from dcnet._estimation.solver import Solution
+from dcnet._estimation.spec import Spec
+
+REPORTED_TIMES = 50
+_MOST_CELLS_A_TIME = 4
+
+
+def fitted_cells(sample: Sample, spec: Spec) -> list[Interval]:
+    """Between 50 and 200 cells, each within half a kernel's standard deviation if possible.
+
+    Steps that are fitted alone are each one cell.
+    """
+    axis = sample.axis
+    if axis.fits_alone(min(spec.h_nodes, spec.h_coef)):
+        return [Interval(step - 0.5, step + 0.5, axis) for step in axis.steps]
+    wanted = 2 * sample.length / (spec.spread * min(spec.h_nodes, spec.h_coef) * REPORTED_TIMES)
+    count = REPORTED_TIMES * min(max(math.ceil(wanted - 1e-6), 1), _MOST_CELLS_A_TIME)
+    return intervals(axis.edges(count), axis)
+
+
+def cell_fits(
+    sample: Sample, cells: list[Interval], spec: Spec
+) -> Iterator[tuple[Interval, Solution | None, bool]]:
+    """Each cell, the fit at its middle, if it has one, and whether the solver converged."""
+    middles = np.array([(cell.start + cell.stop) / 2 for cell in cells])
+    for cell, snapshot in zip(cells, snapshots(sample, middles, spec), strict=True):
+        yield cell, snapshot.nodes, snapshot.converged
+
+
+def cell_rates(design: PairDesign, cell: Interval, gamma: Array) -> Rates:
+    """The mean rates over a cell, without node effects."""
+    return Rates.at(design, cell.exposure(design.pieces), gamma)

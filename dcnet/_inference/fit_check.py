@@ -1,0 +1,121 @@
+"""Observed against fitted counts, by node and by pair."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._base.parallel import Workers
+from dcnet._data.timeline import distinct
+from dcnet._estimation.cell_fits import REPORTED_TIMES, cell_fits, cell_rates, fitted_cells
+from dcnet._estimation.kernels import Interval
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.spec import Spec
+from dcnet._inference.null_fits import side_counts
+
+
+@dataclass(frozen=True)
+class FitCheck:
+    """Cumulative counts at `times` for each side, and the spread of the pairs' total counts.
+
+    `dispersion_error` is the dispersion's standard error if the counts are Poisson.
+    """
+
+    times: Array
+    observed: list[Array]
+    fitted: list[Array]
+    dispersion: float
+    dispersion_error: float
+    frailty_variance: float
+    n_failed: int
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Counts for the senders and then the receivers, fitted ones by pair, and failed fits."""
+
+    observed: Array
+    fitted: Array
+    by_pair: Array
+    n_failed: int
+
+    def __add__(self, other: _Counts) -> _Counts:
+        return _Counts(
+            *(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+def _cell_counts(
+    sample: Sample, cells: list[Interval], spec: Spec, pairs: tuple[Array, Array]
+) -> Iterator[_Counts]:
+    pieces = sample.design.pieces.of_slots(sample.design.index.slots(*pairs))[0]
+    for cell, fit, converged in cell_fits(sample, cells, spec):
+        margins, by_pair = sample.local(cell).margins, np.zeros(len(pairs[0]))
+        fitted = np.zeros(sample.shape[0]), np.zeros(sample.shape[1])
+        if fit is not None:
+            matrix = cell_rates(fit.point.rates.design, cell, fit.gamma).matrix
+            fitted = fit.u * matrix.row_sums(fit.v), fit.v * matrix.column_sums(fit.u)
+            own = pieces.within(cell.needs)
+            by_pair = own.owner.sum(np.exp(fit.gamma @ own.z) * cell.exposure(own))
+            by_pair *= fit.u[pairs[0]] * fit.v[pairs[1]] * cell.length
+        observed, expected = (
+            np.concatenate([side_counts(sample, cell, sums, side) for side in (0, 1)])
+            for sums in ((margins.rows, margins.columns), fitted)
+        )
+        yield _Counts(observed, expected, by_pair, int(not converged))
+
+
+def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) -> FitCheck:
+    """Compare observed with fitted counts by node and, if they count events, by pair."""
+    events, n_receivers = sample.events, sample.shape[1]
+    keys = events.sender * n_receivers + events.receiver
+    if sample.undirected:
+        keys = sample.dyad_keys(events.sender, events.receiver)
+    listed = distinct(keys)
+    observed = np.bincount(np.searchsorted(listed, keys), events.count).astype(float)
+    pairs = np.divmod(listed, n_receivers)
+    cells = fitted_cells(sample, spec)
+    shown = distinct(-(-np.arange(1, REPORTED_TIMES + 1) * len(cells) // REPORTED_TIMES))
+    observed_curves, fitted_curves = [], []
+    parts = workers.stream(_cell_counts, cells, "Fitted counts", spec, pairs)
+    for k, running in enumerate(itertools.accumulate(parts), 1):
+        if k in shown:
+            observed_curves.append(running.observed)
+            fitted_curves.append(running.fitted)
+    curves = (np.hsplit(np.array(x), sample.shape[:1]) for x in (observed_curves, fitted_curves))
+
+    fitted, total = running.by_pair, running.fitted[: sample.shape[0]].sum()
+    if sample.undirected:
+        fitted, total = fitted * (1 + (pairs[0] != pairs[1])), total / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        frailty = np.where(observed > 1, observed * (observed - 1) / fitted, 0).sum() / total - 1
+    times = sample.axis.step_at(
+        np.array([cells[k - 1].stop for k in shown]) - 0.5 * sample.axis.stepped
+    )
+    spread = _dispersion(sample, pairs, observed, fitted)
+    if not whole_events:
+        spread, frailty = (np.nan, np.nan), np.nan
+    return FitCheck(times, next(curves), next(curves), *spread, float(frailty), running.n_failed)
+
+
+def _dispersion(
+    sample: Sample, pairs: tuple[Array, Array], observed: Array, fitted: Array
+) -> tuple[float, float]:
+    """The pairs' summed variances over their summed means, and its error under Poisson noise.
+
+    The mean of ``y (y - mu)`` is the variance of y, so pairs with no event need no place in it.
+    """
+    left = np.ones(len(observed))
+    for side in (0, 1) if sample.undirected and sample.sides else sample.sides:
+        left *= np.maximum(1 - fitted / sample.totals[side][pairs[side]], 0)
+    n_effects = sum(np.count_nonzero(sample.totals[side]) for side in sample.sides)
+    # A term takes as much freedom as one more node effect.
+    freedom = observed @ left - sample.n_terms * (observed @ (1 - left)) / max(n_effects, 1)
+    if freedom < 1:
+        return np.nan, np.nan
+    error = np.sqrt(2 * (observed * fitted) @ left) / freedom
+    return max(float(observed @ (observed - fitted) / freedom), 0.0), float(error)

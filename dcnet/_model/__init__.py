@@ -1,0 +1,1 @@
+"""The model class, and the checking of its arguments."""

@@ -1,0 +1,100 @@
+"""Checking the arguments of `fit`, and turning them into times and a specification."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion
+from dcnet._base.parallel import Workers
+from dcnet._data.ids import spelling
+from dcnet._estimation.bandwidth import auto_bandwidths
+from dcnet._estimation.crossval import cross_validated_bandwidths
+from dcnet._estimation.kernels import SHAPES
+from dcnet._estimation.paper import paper_bandwidths
+from dcnet._estimation.solver import Control
+from dcnet._estimation.spec import Spec
+from dcnet._record.description import Description
+from dcnet._record.records import ModelRecord
+
+_RULES = ("auto", "cv", "paper")
+
+
+def check_spec(
+    record: ModelRecord,
+    kernel: str,
+    method: str,
+    cov_type: str | None,
+    bias_correction: bool,
+    maxiter: int,
+    tol: float,
+    small_sample: bool,
+) -> Spec:
+    """A specification that still lacks its bandwidths."""
+    description = record.description
+    check_option("kernel", kernel, tuple(SHAPES))
+    check_option("method", method, ("profile", "paper"))
+    if cov_type is None:
+        cov_type = "events" if method == "paper" else "dyad"
+    check_option("cov_type", cov_type, ("dyad", "node", "events"))
+    bias_correction = check_flag("bias_correction", bias_correction)
+    # Poisson errors use no residuals, so they have nothing to correct.
+    small_sample = check_flag("small_sample", small_sample) and cov_type != "events"
+    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol={tol!r} must be a small positive number, such as 1e-7.")
+    if cov_type == "events":
+        purpose = 'method="paper"' if method == "paper" else 'cov_type="events"'
+        description.require_events(purpose, 'Use method="profile" with cov_type="dyad" or "node".')
+    network = description.options.network
+    undefined = {
+        f"{network} networks": network != "directed",
+        "history terms, as its covariates are external": record.feedback is not None,
+        f'cov_type="{cov_type}"': cov_type != "events",
+    }
+    for feature, present in undefined.items():
+        if method == "paper" and present:
+            raise InputError(
+                f'method="paper" has no definition for {feature}. Use method="profile".'
+            )
+    control = Control(check_count("maxiter", maxiter), max(float(tol), 1e-12))
+    return Spec(np.inf, np.inf, kernel, method, cov_type, bias_correction, small_sample, control)
+
+
+def with_bandwidths(
+    spec: Spec, bandwidth: Any, description: Description, workers: Workers
+) -> tuple[Spec, str]:
+    """Complete the specification, and name the rule that gave its bandwidths."""
+    labels, sample = description.labels, workers.shared
+    if bandwidth is None:
+        bandwidth = "paper" if spec.method == "paper" else "auto"
+    rule = "given"
+    if isinstance(bandwidth, str) and bandwidth.isalpha():
+        rule = bandwidth
+        if rule == "auto":
+            widths = auto_bandwidths(workers, sample, replace(spec, method="profile"))
+        elif rule == "cv":
+            hashes = _hashes(labels.senders), _hashes(labels.receivers)
+            widths = cross_validated_bandwidths(workers, sample, spec, hashes)
+        elif rule == "paper":
+            widths = paper_bandwidths(sample)
+        else:
+            raise InputError(
+                f"bandwidth={bandwidth!r} is not an option.{suggestion(bandwidth, _RULES)} "
+                "Use 'auto', 'cv', 'paper', a width, a pair of widths or np.inf."
+            )
+    else:
+        given = list(bandwidth) if pd.api.types.is_list_like(bandwidth) else [bandwidth] * 2
+        if len(given) != 2:
+            raise InputError(f"bandwidth={bandwidth!r} must be one width, or (h_nodes, h_coef).")
+        widths = (
+            labels.clock.to_width(given[0], "bandwidth"),
+            labels.clock.to_width(given[1], "bandwidth"),
+        )
+    return replace(spec, h_nodes=float(widths[0]), h_coef=float(widths[1])), rule
+
+
+def _hashes(labels: pd.Index) -> Array:
+    return pd.util.hash_array(np.array([spelling(label) for label in labels], dtype=object))

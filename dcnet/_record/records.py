@@ -1,0 +1,77 @@
+"""Everything that a model, a fit and one set of coefficients hold. Saving writes these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
+from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.node_effects import NodeEstimates
+from dcnet._estimation.pooled import Pooled
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.spec import Spec
+from dcnet._record.description import Description
+from dcnet._simulation.feedback import Feedback
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """`sample` is None once the data are removed; `feedback` is None without history terms."""
+
+    description: Description
+    sample: Sample | None
+    feedback: Feedback | None
+
+    def require_sample(self, purpose: str) -> Sample:
+        if self.sample is None:
+            raise InputError(
+                f"{purpose} needs the events, which remove_data() discarded. Fit the model "
+                "again, or save with remove_data=False."
+            )
+        return self.sample
+
+    def without_data(self) -> ModelRecord:
+        return ModelRecord(replace(self.description, node_columns={}), None, None)
+
+
+@dataclass
+class Derived:
+    """The parts of a fit that are computed once, on demand. They are saved, and outlive the data.
+
+    `node_effects` has the default effects of each side, 0 for senders and 1 for receivers.
+    """
+
+    pooled: Pooled | None = None
+    band_maxima: Array | None = None
+    baseline: Array | None = None
+    method_notes: list[str] | None = None
+    node_effects: dict[int, NodeEstimates] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """The estimates at the times `grid`. `rule` names what chose the bandwidths."""
+
+    model: ModelRecord
+    spec: Spec
+    rule: str
+    grid: Array
+    estimates: Estimates
+    derived: Derived = field(default_factory=Derived)
+
+
+@dataclass(frozen=True)
+class PointRecord:
+    """One value a term, with the header and the notes of its summary."""
+
+    estimates: Estimates
+    names: list[str]
+    title: str
+    facts: dict[str, str]
+    notes: list[str]
+    nobs: int
+    cov_type: str
+
+
+Record = ModelRecord | FitRecord | PointRecord

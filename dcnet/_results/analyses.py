@@ -1,0 +1,279 @@
+"""The part of the results that is computed from the events on demand."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from dcnet._base.aliases import Ids, Names, Seed, Table, Time, Times
+from dcnet._base.errors import InputError, as_generator, check_flag, check_level, counted, warn
+from dcnet._data.columns import require_frame
+from dcnet._data.events import read_pairs
+from dcnet._estimation.estimates import Estimates
+from dcnet._inference.fit_check import check_fit
+from dcnet._inference.predict import predict_rates
+from dcnet._results.coefficients import CoefficientTables
+from dcnet._results.gof import GoodnessOfFit
+from dcnet._results.hypothesis import NetworkTestResults
+from dcnet._results.hypothesis_runner import HypothesisRunner
+from dcnet._results.nodes import check_request, node_frame
+from dcnet._results.notes import estimate_notes
+from dcnet._results.point import PointResults
+from dcnet._simulation.from_fit import draw_from_fit
+from dcnet._simulation.with_history import draw_with_history
+
+
+class Analyses(CoefficientTables):
+    """Other times, the pooled fit, node effects, tests, prediction and simulation."""
+
+    def _runner(self, purpose: str) -> HypothesisRunner:
+        feedback, workers = self.record.model.feedback, self._fit.workers(purpose)
+        history = feedback.history_terms if feedback else np.zeros(len(self._terms), dtype=bool)
+        return HypothesisRunner(self._description, self.record.spec, workers, history)
+
+    def at(self, t: Time) -> PointResults:
+        """The coefficients at one time, as ordinary statsmodels results.
+
+        Parameters
+        ----------
+        t : time
+            Any time in the window. The model is solved there, not interpolated.
+
+        Returns
+        -------
+        PointResults
+        """
+        description = self._description
+        times = description.labels.clock.inside(t, description.axis.limits, "t")
+        if len(times) != 1:
+            raise InputError(
+                f"at() takes one time, not {len(times)}. For several, use fit(times=...)."
+            )
+        found = self._fit.estimates_at(times[0])
+        notes = estimate_notes(description, self.record.spec, times, Estimates.stack([found]))
+        title = f"Coefficients at {description.name_time(times[0])}"
+        return PointResults(self._fit.point(found, title, notes))
+
+    def pooled(self) -> PointResults:
+        """The fit with constant coefficients and node effects that still vary in time.
+
+        Returns
+        -------
+        PointResults
+
+        Notes
+        -----
+        It does not depend on `times`. If the coefficients do vary, it estimates an average in
+        which busy periods count more.
+        """
+        return PointResults(self._fit.pooled_point(warns=True))
+
+    @property
+    def baseline(self) -> pd.Series:
+        """The rate of a pair of average nodes whose covariates are zero; per day with dates.
+
+        A pair's rate is ``baseline * exp(alpha + beta + Z'gamma)``, with the default
+        `node_effects`. It is NaN where it rests on less than one effective event.
+        """
+        return pd.Series(
+            self._fit.baseline() / self._description.step_lengths(self.record.grid),
+            self.times,
+            name="baseline",
+        )
+
+    def node_effects(
+        self,
+        side: str = "sender",
+        nodes: Ids = None,
+        normalize: str = "rate",
+        reference: Hashable = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The sender or receiver effects, with confidence intervals.
+
+        Parameters
+        ----------
+        side : {"sender", "receiver"}
+            Which effects. An undirected network has one effect a node.
+        nodes : id or list of ids, optional
+            The nodes to report; all by default.
+        normalize : {"rate", "reference", "center"}
+            "rate" makes the mean of exp(effect) 1 and leaves the level in `baseline`.
+            "reference" sets one node's beta to zero and leaves the level in alpha. "center"
+            subtracts the mean of the effects that are reported.
+        reference : id, optional
+            That node; the last by default.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimate, std_err, lower, upper, n_eff and df, indexed by (time, node). Below one
+            effective event there is only an upper bound. A node outside its spells is NaN.
+
+        Notes
+        -----
+        The effects get no smoothing correction. Above 2,000 nodes, standard errors treat the
+        nodes' information as diagonal unless at most 32 nodes are asked for.
+        """
+        request = check_request(self._description, side, nodes, normalize, reference)
+        alpha, found = check_level(alpha), self._fit.node_effects(request)
+        if (
+            normalize == "reference"
+            and request.side == 0
+            and not self._description.options.undirected
+        ):
+            per_unit = np.log(self._description.step_lengths(self.record.grid))[
+                :, None
+            ]  # alpha holds the level
+            found = replace(
+                found, estimate=found.estimate - per_unit, ceiling=found.ceiling - per_unit
+            )
+        return node_frame(self._description, self.times, request, found, alpha)
+
+    def test_trend(
+        self,
+        which: str = "all",
+        times: Times | None = None,
+        terms: Names | None = None,
+        n_boot: int = 999,
+        rng: Seed = None,
+        relative: bool = False,
+    ) -> NetworkTestResults:
+        """Test that the coefficients, the node effects or both are constant over time.
+
+        Parameters
+        ----------
+        which : {"all", "coef", "nodes"}
+            "all" joins by Bonferroni the parts that the model has.
+        times : int or array_like, optional
+            The times to compare, each with the events near it; by default 8 to 24 cells that
+            cover the window.
+        terms : str or list of str, optional
+            The coefficients to test, while the others may vary; all by default.
+        n_boot : int
+            The number of draws from the null.
+        rng : int or numpy.random.Generator, optional
+            Pass a seed for a reproducible p-value.
+        relative : bool
+            Whether the nodes' test leaves the overall level free, and so asks about their shares.
+
+        Returns
+        -------
+        NetworkTestResults
+        """
+        return self._runner("test_trend()").trend(which, times, terms, n_boot, rng, relative)
+
+    def test_heterogeneity(
+        self, which: str = "all", times: Times | None = None, n_boot: int = 999, rng: Seed = None
+    ) -> NetworkTestResults:
+        """Test that all senders, or all receivers, have the same effect at each time.
+
+        Parameters
+        ----------
+        which : {"all", "sender", "receiver"}
+            "all" joins by Bonferroni the sides that have effects, or both if neither has.
+        times : int or array_like, optional
+            The times to test; by default cells that cover the window, and the window as a whole.
+        n_boot, rng
+            As in `test_trend`.
+
+        Returns
+        -------
+        NetworkTestResults
+        """
+        return self._runner("test_heterogeneity()").heterogeneity(which, times, n_boot, rng)
+
+    def predict(self, pairs: Table, per_step: bool = False) -> pd.Series:
+        """The fitted rate of pairs at given times; per day with dates.
+
+        Parameters
+        ----------
+        pairs : DataFrame
+            The sender, receiver and time columns, named as in the events. The model is solved
+            at each distinct time.
+        per_step : bool
+            If True, give what the time's whole step expects: a panel's fitted values.
+
+        Returns
+        -------
+        pandas.Series
+            The rates, on the index of `pairs`. A pair that is not at risk has rate zero.
+        """
+        workers, description = self._fit.workers("predict()"), self._description
+        frame = require_frame(pairs, "pairs")
+        log = read_pairs(frame, description.labels, description.axis)
+        if check_flag("per_step", per_step) and not description.axis.stepped:
+            raise InputError("per_step=True needs times in steps. Pass time_step= to the model.")
+        rates = predict_rates(
+            workers,
+            workers.shared,
+            self.record.spec,
+            log,
+            self.record.model.feedback,
+            description.options,
+        )
+        if n_unknown := np.isnan(rates).sum():
+            warn(
+                f"The rate is NaN in {counted(n_unknown, 'row')}, at times with no converged fit.",
+                ConvergenceWarning,
+            )
+        return pd.Series(
+            rates if per_step else rates / self._description.step_lengths(log.time),
+            frame.index,
+            name="rate",
+        )
+
+    def simulate(self, rng: Seed = None) -> pd.DataFrame:
+        """Draw new events from the fit. History terms feed on the new events.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The sender, receiver and time columns, named as in the events.
+
+        Notes
+        -----
+        The parameters are solved in 50 to 200 cells of time and held constant within each.
+        """
+        self._description.require_events("simulate()", "predict() gives the fitted amounts.")
+        workers, generator = self._fit.workers("simulate()"), as_generator(rng)
+        feedback = self.record.model.feedback
+        if feedback is None:
+            log = draw_from_fit(workers, workers.shared, self.record.spec, generator)
+        else:
+            log = draw_with_history(workers.shared, self.record.spec, feedback, generator)
+        labels = self._description.labels
+        values = (
+            labels.senders[log.sender],
+            labels.receivers[log.receiver],
+            self._description.label(log.time),
+        )
+        return pd.DataFrame(dict(zip(labels.columns, values, strict=True)))
+
+    def gof(self) -> GoodnessOfFit:
+        """Compare observed with fitted cumulative counts by node, and measure overdispersion.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        workers = self._fit.workers("gof()")
+        check = check_fit(
+            workers, workers.shared, self.record.spec, self._description.counting != "amounts"
+        )
+        if check.n_failed:
+            warn(
+                f"The fitted counts omit {counted(check.n_failed, 'cell')} of time "
+                "with no converged fit.",
+                ConvergenceWarning,
+            )
+        return GoodnessOfFit(check, self._description, self.record.spec.cov_type)

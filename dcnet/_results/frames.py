@@ -1,0 +1,45 @@
+"""Tidy frames of estimates, with their tests and intervals."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import check_level
+from dcnet._estimation.estimates import Estimates
+
+
+def quantile(alpha: float | Array, df: Array) -> Array:
+    """The critical values of two-sided t intervals, which are normal at infinite `df`."""
+    tail = (alpha if isinstance(alpha, np.ndarray) else check_level(alpha)) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
+
+
+def two_sided(t: Array, df: Array) -> Array:
+    """The p-values of t statistics."""
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), special.stdtr(df, -np.abs(t)))
+
+
+def time_by(times: pd.Index, items: pd.Index) -> pd.MultiIndex:
+    """All (time, item) rows, with the items in their given order."""
+    codes = np.repeat(np.arange(len(times)), len(items)), np.tile(np.arange(len(items)), len(times))
+    return pd.MultiIndex([times, items], codes, names=["time", items.name or "node"])
+
+
+def estimate_frame(found: Estimates, index: pd.Index, alpha: float | Array) -> pd.DataFrame:
+    """A row for each estimate, with intervals at one level or at one for each term."""
+    z, half = found.params / found.bse, quantile(alpha, found.df) * found.bse
+    columns = {
+        "estimate": found.params,
+        "std_err": found.bse,
+        "z": z,
+        "pvalue": two_sided(z, found.df),
+        "lower": found.params - half,
+        "upper": found.params + half,
+        "estimate_raw": found.raw,
+        "n_eff": found.n_eff,
+        "converged": np.repeat(found.converged, z.shape[-1]),
+        "df": found.df,
+        "few_dyads": found.few_dyads,
+    }
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

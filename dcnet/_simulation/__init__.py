@@ -1,0 +1,1 @@
+"""Drawing events, from known parameters or from a fit."""

@@ -1,0 +1,98 @@
+"""Events drawn from a fit whose rates do not depend on the events themselves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
+from dcnet._base.memory import require_memory
+from dcnet._base.parallel import Workers
+from dcnet._data.network import EventLog
+from dcnet._design.pairs import Groups, PairDesign
+from dcnet._design.projection import reciprocal
+from dcnet._estimation.cell_fits import cell_fits, cell_rates, fitted_cells
+from dcnet._estimation.kernels import Interval
+from dcnet._estimation.sample import Sample
+from dcnet._estimation.solver import Solution
+from dcnet._estimation.spec import Spec
+
+UNSOLVED = (
+    "The fit did not converge everywhere in the window, so there are no rates to draw from. "
+    "Refit with a wider bandwidth or a larger maxiter."
+)
+
+
+def join_logs(logs: list[EventLog]) -> EventLog:
+    """The events of several logs, in order of time."""
+    nothing = np.empty(0, dtype=np.int64)
+    log = EventLog(
+        np.concatenate([nothing, *(log.sender for log in logs)]),
+        np.concatenate([nothing, *(log.receiver for log in logs)]),
+        np.concatenate([np.empty(0), *(log.time for log in logs)]),
+    )
+    return log[np.argsort(log.time)]
+
+
+def draw_from_fit(
+    workers: Workers, sample: Sample, spec: Spec, rng: np.random.Generator
+) -> EventLog:
+    """Draw the events of the whole window."""
+    items = [(cell, int(rng.integers(2**63))) for cell in fitted_cells(sample, spec)]
+    return join_logs(workers.map(_draw_cells, items, "Simulating", spec))
+
+
+def _draw_cells(
+    sample: Sample, items: list[tuple[Interval, int]], spec: Spec
+) -> Iterator[EventLog]:
+    fits = cell_fits(sample, [cell for cell, _ in items], spec)
+    for (_, seed), (cell, fit, converged) in zip(items, fits, strict=True):
+        if not converged:
+            raise InputError(UNSOLVED)
+        rng = np.random.default_rng(seed)
+        yield join_logs([]) if fit is None else draw_cell(fit.point.rates.design, cell, fit, rng)
+
+
+def draw_cell(
+    design: PairDesign, cell: Interval, fit: Solution, rng: np.random.Generator
+) -> EventLog:
+    """Draw by piece, then choose nodes within types; a table draw on an exception is dropped."""
+    index, pieces = design.index, design.pieces
+    totals = index.slot_totals(fit.u, fit.v)
+    index.table(totals)[:] = np.outer(
+        index.sender_types.sum(fit.u), index.receiver_types.sum(fit.v)
+    )
+    means = (
+        pieces.owner.spread(totals) * cell_rates(design, cell, fit.gamma).by_piece / cell.roughness
+    )
+    require_memory(
+        100 * means.sum(), f"Drawing {means.sum():,.0f} events", "Simulate from a smaller fit."
+    )
+    piece = (
+        rng.choice(len(means), rng.poisson(means.sum()), p=means / means.sum())
+        if means.any()
+        else np.empty(0, int)
+    )
+    slot = pieces.owner[piece]
+    in_table = slot < index.n_cells
+    types = np.divmod(slot[in_table], index.receiver_types.size)
+    ends = np.empty((2, len(piece)), dtype=np.int64)
+    for side, (groups, effects) in enumerate(
+        ((index.sender_types, fit.u), (index.receiver_types, fit.v))
+    ):
+        ends[side, in_table] = _choose_within(groups, effects, types[side], rng)
+        ends[side, ~in_table] = index.exception_nodes[side][slot[~in_table] - index.n_cells]
+    start, stop = (np.clip(bound[piece], cell.start, cell.stop) for bound in pieces.bounds())
+    return EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng))[index.slots(*ends) == slot]
+
+
+def _choose_within(types: Groups, weights: Array, wanted: Array, rng: np.random.Generator) -> Array:
+    """A node of each wanted type, in proportion to its weight."""
+    nodes = np.flatnonzero(weights > 0)
+    nodes = nodes[np.argsort(types[nodes], kind="stable")]
+    own = types[nodes]
+    reached = np.cumsum(weights[nodes] * reciprocal(types.sum(weights))[own])
+    first, last = np.searchsorted(own, wanted), np.searchsorted(own, wanted, "right") - 1
+    return nodes[
+        np.clip(np.searchsorted(reached, reached[last] - rng.random(len(wanted))), first, last)
+    ]

@@ -1,0 +1,173 @@
+"""save, load, pickle and remove_data."""
+
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcnet
+from dcnet import DCCoxNetwork, InputError
+from dcnet._presentation.panels import OFFSCREEN
+from tests.networks import allow_thin, dated, make_events, make_nodes
+
+SAVED = Path(__file__).parents[1] / "saved"
+NODES = make_nodes(9).assign(
+    node=list("abcdefghi"), opens=pd.Timestamp("2000-01-01", tz="Asia/Tokyo")
+)
+EVENTS = dated(make_events(9, 400))
+EVENTS = EVENTS.assign(
+    sender=NODES["node"].to_numpy()[EVENTS["sender"]],
+    receiver=NODES["node"].to_numpy()[EVENTS["receiver"]],
+    time=EVENTS["time"].dt.tz_localize("Asia/Tokyo").dt.as_unit("us"),
+)
+
+
+def rich_fit(**options):
+    """A fit that fills every part of the format."""
+    formula = '~ group_i:group_j + np.log1p(reciprocity("30D"))'
+    return DCCoxNetwork.from_formula(formula, EVENTS, NODES, spells=("opens", None)).fit(
+        3, "400D", **options
+    )
+
+
+@pytest.fixture(scope="module")
+def res():
+    return rich_fit()
+
+
+def assert_same_tables(found, wanted):
+    for member in (
+        lambda r: r.summary_frame(simultaneous=True),
+        lambda r: r.cov_params(),
+        lambda r: r.node_effects("receiver"),
+        lambda r: r.baseline.to_frame(),
+        lambda r: r.pooled().conf_int(),
+        lambda r: r.at(r.times[1]).conf_int(),
+    ):
+        pd.testing.assert_frame_equal(member(found), member(wanted), rtol=1e-5)
+    assert found.bandwidth == wanted.bandwidth
+    assert str(found.summary()) == str(wanted.summary())
+
+
+def assert_same_with_data(found, wanted):
+    assert_same_tables(found, wanted)
+    pd.testing.assert_series_equal(found.predict(EVENTS[:5]), wanted.predict(EVENTS[:5]))
+    np.testing.assert_allclose(
+        *(r.test_trend("nodes", n_boot=19, rng=0).statistic for r in (found, wanted)), rtol=1e-5
+    )
+    # Format 1 lacks the cells of the reference level.
+    cells, all_cells = (
+        r.test_trend("coef", n_boot=19).details.set_index("name")["statistic"]
+        for r in (found, wanted)
+    )
+    np.testing.assert_allclose(cells, all_cells[cells.index], rtol=1e-5)
+    assert len(found.simulate(0)) == len(wanted.simulate(0))
+
+
+def test_round_trips(res, tmp_path):
+    res.save(tmp_path / "res.pkl")
+    assert_same_with_data(dcnet.load(tmp_path / "res.pkl"), res)
+    assert_same_tables(pickle.loads(pickle.dumps(res)), res)
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(res.model)).fit(3, "400D").params, res.params
+    )
+    res.pooled().save(tmp_path / "pooled.pkl")
+    assert str(dcnet.load(tmp_path / "pooled.pkl").summary()) == str(res.pooled().summary())
+
+
+@pytest.mark.parametrize("name", ["results", "results_without_data", "point"])
+def test_files_of_format_1_still_open(name):
+    loaded, res = dcnet.load(SAVED / "format_1" / f"{name}.pkl"), rich_fit(small_sample=False)
+    if name == "point":
+        pd.testing.assert_frame_equal(loaded.conf_int(), res.pooled().conf_int())
+    else:
+        (assert_same_with_data if name == "results" else assert_same_tables)(loaded, res)
+
+
+def test_the_state_holds_only_builtins_and_arrays(res):
+    res.summary(), res.node_effects(), res.conf_int(simultaneous=True)
+
+    def check(value):
+        if type(value) in (dict, list, tuple):
+            for item in value.items() if type(value) is dict else value:
+                check(item)
+        elif type(value) is np.ndarray:
+            assert value.dtype != object
+        else:
+            assert type(value) in (type(None), bool, int, float, str), type(value)
+
+    for saved in (res, res.at(res.times[0]), res.model):
+        check(saved.__reduce__()[1])
+
+
+@allow_thin
+def test_a_local_function_and_another_process(tmp_path):
+    def damped(counts):
+        return np.minimum(counts, 2)
+
+    res = DCCoxNetwork.from_formula('~ damped(inertia("30D"))', EVENTS).fit(3, "400D")
+    res.save(tmp_path / "res.pkl")
+    script = "import sys, dcnet; print(dcnet.load(sys.argv[1]).at('2002-02-02').summary())"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path / "res.pkl"], text=True
+    )
+    assert printed.strip() == str(res.at("2002-02-02").summary()).strip()
+    with pytest.raises(InputError, match="needs the formula's 'damped'"):
+        dcnet.load(tmp_path / "res.pkl").simulate()
+
+
+def test_remove_data(res):
+    file = io.BytesIO()
+    res.save(file, remove_data=True)
+    light = dcnet.load(io.BytesIO(file.getvalue()))
+    assert len(file.getvalue()) < len(pickle.dumps(res))
+    assert len(light.model.endog) == 0 and len(res.model.endog) == len(EVENTS)
+    assert_same_tables(light, res)
+    assert len(light.plot(simultaneous=True, fig=OFFSCREEN).axes) == 5
+    assert len(light.plot_nodes(fig=OFFSCREEN).axes) == 6
+    for call in (
+        light.test_trend,
+        light.test_heterogeneity,
+        light.gof,
+        light.simulate,
+        light.plot_network,
+        light.model.fit,
+        lambda: light.predict(EVENTS),
+        lambda: light.at("2002-02-02"),
+        lambda: light.node_effects(normalize="center"),
+    ):
+        with pytest.raises(InputError, match=r"remove_data\(\) discarded"):
+            call()
+
+
+def test_newer_and_damaged_files(res, monkeypatch):
+    whole = pickle.dumps(res)
+    number = res.params.iloc[1, 1].tobytes()
+    cases = {
+        whole[: len(whole) // 2]: "damaged",
+        whole.replace(number, number[::-1]): "checksum",
+        b"sender,receiver\n": "does not hold dcnet results",
+        pickle.dumps([1]): "holds a list",
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr("dcnet._storage.archive.FORMAT_VERSION", 99)
+        cases[pickle.dumps(res)] = "format 99 by a newer dcnet.*Upgrade"
+    for content, message in cases.items():
+        with pytest.raises(InputError, match=message):
+            dcnet.load(io.BytesIO(content))
+
+
+def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "res.pkl").write_bytes(b"old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        res.save(tmp_path / "res.pkl")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
