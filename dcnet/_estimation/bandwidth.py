@@ -6,7 +6,7 @@ the uncorrected estimate has its least mean squared error with the Gaussian kern
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,12 +16,13 @@ from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._data.timeline import distinct, starts_run
 from dcnet._design.projection import reciprocal
-from dcnet._estimation.coefficients import Coefficients, describe
+from dcnet._estimation.coefficients import Coefficients, Moments, describe
+from dcnet._estimation.directions import Family, row_directions
 from dcnet._estimation.kernels import Kernel
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
 from dcnet._estimation.solver import Control
-from dcnet._estimation.spec import Spec
+from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
 from dcnet._estimation.variance import repeat_products
 
 # Node effects get no correction, so their intervals need less bias than the least error allows.
@@ -47,16 +48,19 @@ def is_rich_panel(sample: Sample) -> bool:
     return bool(n_pairs >= _PANEL_PAIRS_A_NODE * n_nodes)
 
 
-def _fits_each_step(sample: Sample, spec: Spec) -> bool:
+def _fits_each_step(sample: Sample, spec: Spec, rows: Sequence[Family]) -> bool:
     """Whether a rich panel has enough events for its median term in a single step.
 
     Smoothing is kept for counts with fixed covariates, where shocks to the nodes do little harm.
     """
     if not ((sample.amounts or sample.design.varies) and is_rich_panel(sample)):
         return False
-    pilots = _pilot_fits(sample, sample.axis.middles(3), replace(spec, h_coef=STEP_ALONE))
-    counts = [found.n_eff for found in pilots if found is not None]
-    return not sample.n_terms or bool(counts and np.median(counts) >= _TYPICAL_TERM_EVENTS)
+    if not sample.n_terms:
+        return True
+    alone = _coefficient_bias(
+        sample, sample.axis.middles(3), replace(spec, h_coef=STEP_ALONE), rows
+    )
+    return bool(np.median([pilot.n_eff for pilot in alone]) >= _TYPICAL_TERM_EVENTS)
 
 
 def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
@@ -67,11 +71,13 @@ def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
     return max(resolution, sample.length / 100) / spec.spread
 
 
-def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float, float]:
+def auto_bandwidths(
+    workers: Workers, sample: Sample, spec: Spec, rows: Sequence[Family]
+) -> tuple[float, float]:
     """Choose the bandwidths for nodes and for coefficients."""
     times = sample.axis.middles(_PILOT_TIMES)
     spec = replace(spec, control=Control(tol=_PILOT_TOLERANCE))
-    if _fits_each_step(sample, spec):
+    if _fits_each_step(sample, spec, rows):
         return STEP_ALONE, STEP_ALONE
     floor = narrowest_bandwidth(sample, spec)
 
@@ -83,7 +89,7 @@ def auto_bandwidths(workers: Workers, sample: Sample, spec: Spec) -> tuple[float
     @functools.cache
     def pilots(width: float) -> list[_Pilot]:
         return workers.map(
-            _coefficient_bias, times, "Bandwidth for terms", replace(spec, h_coef=width)
+            _coefficient_bias, times, "Bandwidth for terms", replace(spec, h_coef=width), rows
         )
 
     def coefficient_ratio(width: float) -> float:
@@ -147,30 +153,49 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
         yield squares, bias @ bias + repeat_products(bias[None], positions, clusters)[0, 0]
 
 
-def _pilot_fits(sample: Sample, times: Array, spec: Spec) -> Iterator[Coefficients | None]:
-    start = None
-    for time in times:
-        local = sample.local(spec.for_coefficients(time, sample.axis))
-        if local.margins.total > 0 and (fit := solve_local(sample, local, start, spec)).converged:
-            start = fit.start()
-            yield describe(sample, local, fit, True)
-        else:
-            yield None
-
-
 class _Pilot(NamedTuple):
-    """Each term's squared bias over its variance, by dyad (NaN if thin), and its `n_eff`."""
+    """Each row's squared bias over its variance, by dyad (NaN if thin), and each term's `n_eff`."""
 
     ratios: Array
     n_eff: Array
 
 
-def _coefficient_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[_Pilot]:
-    for found in _pilot_fits(sample, times, spec):
-        ratios, n_eff = np.full(sample.n_terms, np.nan), np.zeros(sample.n_terms)
-        if found is not None:
-            of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
-            variance = np.diag(found.covariance(sample, "dyad", influence=of_bias).matrix)
-            ratios[~found.thin] = (found.correction**2 * reciprocal(variance))[~found.thin]
-            n_eff = found.n_eff
-        yield _Pilot(ratios, n_eff)
+def _coefficient_bias(
+    sample: Sample, times: Array, spec: Spec, rows: Sequence[Family]
+) -> Iterator[_Pilot]:
+    start = None
+    for time in times:
+        local = sample.local(spec.for_coefficients(time, sample.axis))
+        if local.margins.total > 0 and (fit := solve_local(sample, local, start, spec)).converged:
+            start = fit.start()
+            yield _pilot(sample, describe(sample, local, fit, True), rows)
+        else:
+            n_rows = sum(len(family.names) for family in rows)
+            yield _Pilot(np.full(n_rows, np.nan), np.zeros(sample.n_terms))
+
+
+def _pilot(sample: Sample, found: Coefficients, rows: Sequence[Family]) -> _Pilot:
+    """Judge a plain term by its coefficient, and a cross by the scores of all its cells."""
+    information, local = found.spectrum.information, found.local
+    contrasts, counts, n_eff = [], [], found.n_eff.copy()
+    for family in rows:
+        if len(family.names) == 1:
+            contrasts.append(np.eye(sample.n_terms)[family.columns])
+            counts.append(found.n_eff[family.columns])
+            continue
+        cells = row_directions(sample, [family], information[None], local.margins.total)[0]
+        moments = Moments()
+        moments.add(cells @ found.zt, local.events.weighted(local.weights), sample.counted(local))
+        contrasts.append(cells @ information)
+        is_informed = moments.information > 1e-6 * local.margins.total
+        counts.append(moments.counts() * is_informed / local.weighting.roughness)
+        # A coefficient compares four cells, and is about as thin as the thinnest of them.
+        n_eff[family.columns] = np.quantile(counts[-1][cells.any(axis=1)], 0.25)
+    contrast = np.vstack(contrasts)
+    ratios = np.full(len(contrast), np.nan)
+    if isinstance(local.weighting, Kernel):
+        of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
+        covariance = found.covariance(sample, "dyad", influence=of_bias).matrix
+        variance = (contrast @ covariance * contrast).sum(axis=1)
+        ratios = (contrast @ found.correction) ** 2 * reciprocal(variance)
+    return _Pilot(np.where(np.concatenate(counts) < MIN_TERM_EVENTS, np.nan, ratios), n_eff)

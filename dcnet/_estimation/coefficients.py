@@ -46,16 +46,11 @@ class Coefficients:
         """The corrected estimates, with the correction damped where it rests on no events.
 
         Far in the kernel's tail the correction is large, and would inflate rates that should
-        stay near zero. The terms that are reported get it in full.
+        stay near zero. The terms that are reported get it in full. It fades smoothly below
+        that, so that node effects do not jump where a term turns thin.
         """
-        correction, thin = self.correction.copy(), self.thin
-        if thin.any():
-            information = self.spectrum.information[np.ix_(thin, thin)]
-            one_event = self.local.noise * np.eye(len(information))
-            correction[thin] = np.linalg.solve(
-                information + one_event, information @ correction[thin]
-            )
-        return self.solution.gamma + correction
+        share = np.minimum(self.n_eff / MIN_TERM_EVENTS, 1)
+        return self.solution.gamma + self.correction * share**2 * (3 - 2 * share)
 
     def covariance(
         self,
@@ -149,6 +144,10 @@ class Moments:
         leverage *= leverage
         self.fourth += leverage @ counted
 
+    def counts(self) -> Array:
+        """The weight of equally influential events that would inform each term as well."""
+        return self.second**2 * reciprocal(np.asarray(self.fourth))
+
 
 def dyad_information(sample: Sample, local: Local, zt: Array, inverse: Array) -> Array:
     """The weighted sum of ``(H^-1 Zt)**2`` within each dyad that has several events."""
@@ -168,10 +167,9 @@ def rest_on_one_dyad(by_dyad: Array, moments: Moments) -> Array:
 
 
 def effective_counts(moments: Moments, spectrum: Spectrum) -> Array:
-    """The weight of equally influential events that would inform each term as well.
+    """The counts, or zero where a term's information lies among pairs that have no events.
 
-    For an indicator of a rare kind of pair, it is the weight of that kind's events. It is zero
-    if the term's information lies among pairs that have no events.
+    For an indicator of a rare kind of pair, it is the weight of that kind's events.
     """
     supported = (moments.information > 0.01 * np.diag(spectrum.inverse)) & ~spectrum.lost_terms
-    return moments.second**2 * reciprocal(np.asarray(moments.fourth)) * supported
+    return moments.counts() * supported

@@ -10,8 +10,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._design.crosses import Cross
-from dcnet._design.projection import reciprocal
+from dcnet._estimation.directions import Family, net_of, row_directions
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.shared_fit import fit_shared
@@ -30,59 +29,10 @@ _LEAST_SHARE = 1e-8
 _LIGHT_SHARE = 2e-3
 
 
-@dataclass(frozen=True)
-class Family:
-    """Rows of the test that belong to one term: `directions` among its `columns`."""
-
-    columns: Array
-    names: tuple[str, ...]
-    directions: Array
-
-
-def families(names: Sequence[str], crosses: Sequence[Cross], tested: Array) -> list[Family]:
-    """A row for each cell of a cross that is tested whole, and for each other tested column.
-
-    The cells make the test free of the reference level.
-    """
-    found: list[Family] = []
-    covered: set[int] = set()
-    for cross in crosses:
-        if tested[list(cross.interactions)].all():
-            own = tested[list(cross.columns)]
-            columns = np.array(cross.columns)[own]
-            # Main effects depend on the reference level, and the cells already span them.
-            others = tuple(names[k] for k in columns if names[k] not in cross.names)
-            directions = np.pad(cross.directions[:, own], ((0, len(others)), (0, 0)))
-            found.append(Family(columns, cross.names + others, directions))
-            covered.update(columns)
-    singles = [k for k in np.flatnonzero(tested).tolist() if k not in covered]
-    return found + [Family(np.array([k]), (names[k],), np.ones((1, 1))) for k in singles]
-
-
-def _net_of(directions: Array, others: Array, information: Array, total: float) -> Array:
-    """The directions less their regression on the other terms."""
-    inverse = Spectrum(information[np.ix_(others, others)], total).inverse
-    net = directions.copy()
-    net[:, others] -= directions @ information[:, others] @ inverse
-    return net
-
-
-def _row_directions(sample: Sample, rows: Sequence[Family], information: Array) -> Array:
-    """Each row's direction in each cell, net of the other terms: cells by rows by terms."""
-    parts, total = [], sample.events.total
-    for family in rows:
-        own = np.zeros((len(family.names), sample.n_terms))
-        own[:, family.columns] = family.directions * sample.scaling.scale[family.columns]
-        own *= reciprocal(np.abs(own).max(axis=1, keepdims=True))
-        others = np.setdiff1d(np.arange(sample.n_terms), family.columns)
-        parts.append([_net_of(own, others, matrix, total) for matrix in information])
-    return np.concatenate(parts, axis=1)
-
-
 def _less_constant(mixing: Array, information: Array, tested: Array, total: float) -> Array:
     """Project out of the contrasts what fitting the constant coefficients explains."""
     own, free = np.eye(len(tested))[tested], np.flatnonzero(~tested)
-    constant = np.array([_net_of(own, free, matrix, total) for matrix in information])
+    constant = np.array([net_of(own, free, matrix, total) for matrix in information])
     with_constant = information @ constant.swapaxes(1, 2)
     inverse = Spectrum((constant @ with_constant).sum(axis=0), total).inverse
     return mixing - (mixing @ with_constant).sum(axis=0) @ inverse @ constant
@@ -143,7 +93,7 @@ def coefficient_trend(
         return None
     lengths = cells.lengths[:, None, None]
     information = np.array([part.information for part in fit.parts]) * lengths
-    directions = _row_directions(sample, rows, information)
+    directions = row_directions(sample, rows, information, total)
     mass = np.maximum(((directions @ information) * directions).sum(axis=2), 0)
     cosines = Cosines(mass, _CONTRASTS)
     weights = np.array([cosines.at(k) for k in range(len(cells))])

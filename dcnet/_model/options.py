@@ -13,6 +13,7 @@ from dcnet._base.parallel import Workers
 from dcnet._data.ids import spelling
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
+from dcnet._estimation.directions import families
 from dcnet._estimation.kernels import SHAPES
 from dcnet._estimation.paper import paper_bandwidths
 from dcnet._estimation.solver import Control
@@ -74,7 +75,9 @@ def with_bandwidths(
     if isinstance(bandwidth, str) and bandwidth.isalpha():
         rule = bandwidth
         if rule == "auto":
-            widths = auto_bandwidths(workers, sample, replace(spec, method="profile"))
+            terms, every = description.terms, np.ones(sample.n_terms, dtype=bool)
+            rows = families(terms.names, terms.crosses, every)
+            widths = auto_bandwidths(workers, sample, replace(spec, method="profile"), rows)
         elif rule == "cv":
             hashes = _hashes(labels.senders), _hashes(labels.receivers)
             widths = cross_validated_bandwidths(workers, sample, spec, hashes)
