@@ -92,7 +92,7 @@ def fit_shared(
     gamma, radius = static.gamma if static.converged else np.zeros(len(shared)), FIRST_RADIUS
     parameters = np.append(gamma[shared], np.tile(gamma[~shared], count))
     parts = profile(parameters, [None] * count)
-    total = float(shares @ [part.total for part in parts])
+    total, decrement = float(shares @ [part.total for part in parts]), np.inf
     for _ in range(spec.control.maxiter):
         objective = shares @ [part.objective for part in parts]
         if not np.isfinite(objective):
@@ -102,11 +102,12 @@ def fit_shared(
             information += share * matrix.T @ part.information @ matrix
             score += share * part.score @ matrix
         spectrum = Spectrum(information, total)
-        step, decrement, was_cut = spectrum.step(score, radius)
-        if decrement <= spec.control.tol**2 * total:
+        previous, (step, decrement, was_cut) = decrement, spectrum.step(score, radius)
+        rounding = 1e-11 * (abs(objective) + total)
+        # Along a direction with no finite estimate, steps can circle within rounding error.
+        if decrement <= spec.control.tol**2 * total or previous <= decrement <= rounding:
             return SharedFit(spread @ (parameters + step), parts)
         trial = profile(parameters + step, [part.inflow for part in parts])
-        rounding = 1e-11 * (abs(objective) + total)
         if shares @ [part.objective for part in trial] >= objective - rounding:
             parameters, parts, radius = parameters + step, trial, radius * (1 + was_cut)
         else:
