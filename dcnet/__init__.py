@@ -4,6 +4,7 @@ from dcnet import datasets
 from dcnet._base.errors import InputError
 from dcnet._files.read import read_table
 from dcnet._model.model import DCCoxNetwork
+from dcnet._results.comparison import compare
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.point import PointResults
@@ -20,6 +21,7 @@ __all__ = [
     "NetworkTestResults",
     "PointResults",
     "__version__",
+    "compare",
     "datasets",
     "load",
     "read_table",

@@ -75,11 +75,31 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("model").add_argument
     add("--formula", required=True, help="such as '~ same(continent)'")
-    add("--network", choices=["directed", "undirected", "bipartite"])
-    add("--effects", choices=["both", "sender", "receiver", "none"])
-    add("--self-loops", choices=["drop", "keep"])
-    add("--risk-set", choices=["all", "dyads"])
-    add("--missing", choices=["raise", "drop"])
+    add(
+        "--network",
+        choices=["directed", "undirected", "bipartite"],
+        help="the kind of network; default: directed",
+    )
+    add(
+        "--effects",
+        choices=["both", "sender", "receiver", "none"],
+        help="which nodes have effects of their own; default: both",
+    )
+    add(
+        "--self-loops",
+        choices=["drop", "keep"],
+        help="whether a node is at risk with itself; default: drop",
+    )
+    add(
+        "--risk-set",
+        choices=["all", "dyads"],
+        help="all pairs (the default), or only those in --dyads",
+    )
+    add(
+        "--missing",
+        choices=["raise", "drop"],
+        help="what to do with incomplete rows; default: raise",
+    )
     add("--dyad-fill", type=_number_or_text, metavar="VALUE", help="for pairs that --dyads omits")
     add("--spells", nargs="+", metavar="COLUMN", help="the start column, and any stop column")
     add(
@@ -89,7 +109,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="STEP",
         help="auto (the default), none, or a step such as 1, 1D, 1M or 1Y",
     )
-    add("--window", nargs=2, metavar=("START", "STOP"))
+    add(
+        "--window",
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="the time observed; default: from the first event to the last",
+    )
 
     add = fit.add_argument_group("fit").add_argument
     add(
@@ -99,15 +124,27 @@ def _parser() -> argparse.ArgumentParser:
         help="auto, cv, paper, inf, 0.1, 90D or 180D,90D",
     )
     add("--times", type=_times, help="a count, 'steps', or times separated by commas")
-    add("--kernel", choices=list(SHAPES))
-    add("--method", choices=["profile", "paper"])
-    add("--cov-type", choices=["dyad", "node", "events"])
+    add(
+        "--kernel",
+        choices=list(SHAPES),
+        help="the shape of the weights over time; default: gaussian",
+    )
+    add(
+        "--method",
+        choices=["profile", "paper"],
+        help="profile (the default), or the published procedure",
+    )
+    add(
+        "--cov-type",
+        choices=["dyad", "node", "events"],
+        help="what errors are clustered by; default: dyad",
+    )
     add(
         "--small-sample",
         action=argparse.BooleanOptionalAction,
         help="correct errors for leverage and use t quantiles; on by default",
     )
-    add("--n-jobs", type=int, metavar="N")
+    add("--n-jobs", type=int, metavar="N", help="the number of workers; -1 is one a core")
     add("--tests", nargs="*", choices=_TESTS, help="the tests to print; both if none is named")
     add("--seed", type=int, default=0, help="for the tests' draws; default: 0")
 

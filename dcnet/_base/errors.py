@@ -19,6 +19,10 @@ class InputError(ValueError):
     __module__ = "dcnet"
 
 
+class UnavailableError(InputError, AttributeError):
+    """A member that these results lack. `hasattr` then says so, and the message says why."""
+
+
 def first_few(values: Iterable[Any], limit: int = 5, quote: bool = True) -> str:
     """List the first values and count the rest."""
     items = values if isinstance(values, Sequence) or hasattr(values, "shape") else list(values)

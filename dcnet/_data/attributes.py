@@ -33,13 +33,15 @@ _MAX_COLOURED_LEVELS = 300
 class NodeTable:
     """One side's nodes. `listed` has every id given, and `code` its number, or -1 if dropped.
 
-    `first_rows` has the first row of each node that is kept.
+    `first_rows` has the first row of each node that is kept. `changing` names the columns in
+    which some node has several values.
     """
 
     listed: pd.Index
     code: Array
     attributes: Attributes
     first_rows: pd.DataFrame
+    changing: tuple[str, ...]
 
     @property
     def labels(self) -> pd.Index:
@@ -179,9 +181,14 @@ def read_nodes(
     values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
     timeline = Timeline(code[position[rows]], start[rows], stop[rows])
     first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=node, errors="ignore")
-    return NodeTable(
-        listed, code, Attributes(timeline, values).in_whole_steps(timing.clock), first_rows
-    )
+    changing: tuple[str, ...] = ()
+    if len(later := np.flatnonzero(~starts_run(timeline.key))):
+        now, before = (
+            nodes.iloc[rows[later - k]].astype(str).fillna("").to_numpy() for k in (0, 1)
+        )
+        changing = tuple(map(str, nodes.columns[(now != before).any(axis=0)]))
+    attributes = Attributes(timeline, values).in_whole_steps(timing.clock)
+    return NodeTable(listed, code, attributes, first_rows, changing)
 
 
 def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:

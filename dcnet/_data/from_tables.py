@@ -133,6 +133,7 @@ def read_network(
         labels,
         tuple(notes),
         shown,
+        (*sides[0].changing, *sides[1].changing),
     )
 
 

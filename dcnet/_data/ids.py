@@ -19,6 +19,11 @@ def spelling(label: Any) -> str:
     return unicodedata.normalize("NFC", str(label)).strip()
 
 
+def hashed(labels: pd.Index) -> Array:
+    """A number for each id that does not depend on the ids' order or dtype."""
+    return pd.util.hash_array(np.array([spelling(label) for label in labels], dtype=object))
+
+
 def _number(label: Any) -> Decimal | None:
     try:
         value = Decimal(spelling(label))

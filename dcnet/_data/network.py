@@ -150,6 +150,7 @@ class Network:
     `events` lie in the window and `earlier` before it. A dyad's key is
     ``sender * n_receivers + receiver``. `notes` say what was left out. `node_columns` has the
     attributes that can colour a figure, for the senders and, if bipartite, then the receivers.
+    Those that are `changing` in time have their first values there.
     """
 
     events: EventLog
@@ -163,6 +164,7 @@ class Network:
     labels: Labels
     notes: tuple[str, ...] = ()
     node_columns: dict[str, Any] = field(default_factory=dict)
+    changing: tuple[str, ...] = ()
 
     @property
     def window(self) -> Window:

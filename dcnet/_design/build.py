@@ -26,6 +26,7 @@ class Terms:
     """The names of the identified columns, and what became of the others.
 
     `cells` gives (term, sender level, receiver level) for each column of a ``c_i:c_j`` term.
+    For each column, `groups` has the formula's term and `attributes` the nodes' columns it uses.
     """
 
     names: tuple[str, ...]
@@ -34,15 +35,17 @@ class Terms:
     references: dict[str, str] = field(default_factory=dict)
     cells: dict[str, tuple[str, str, str]] = field(default_factory=dict)
     crosses: tuple[Cross, ...] = ()
+    groups: tuple[str, ...] = ()
+    attributes: tuple[tuple[str, ...], ...] = ()
 
     def losses(self) -> str:
         """Say which columns were dropped, and why."""
         sentences = []
         if self.absorbed:
             sentences.append(
-                f"Absorbed by the node effects: {first_few(self.absorbed)}. A term that depends "
-                "on the sender, the receiver or time alone, or is a sum of such parts, cannot be "
-                "told from them; use a term of the pair, such as same(x), or change effects=."
+                f"Absorbed by the node effects: {first_few(self.absorbed, 3)}. Such a term depends "
+                "on one node or on time alone. Use a term of the pair, such as same(x), or change "
+                "effects=."
             )
         if self.collinear:
             sentences.append(
@@ -112,6 +115,8 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
     crosses = find_crosses(formula, factors, columns, layout.weights, options)
     terms = replace(built.terms, references=references, cells=cells, crosses=crosses)
+    used = tuple(formula.attributes(column.factors) for column in columns)
+    terms = replace(terms, groups=tuple(column.term for column in columns), attributes=used)
     design = replace(built.design, pieces=replace(built.design.pieces, weight=weight))
     built = replace(built, design=design, terms=terms)
     if not history:
@@ -239,7 +244,7 @@ def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: l
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
         for mask in (found.kept, found.absorbed, found.collinear)
     )
-    terms = Terms(kept, absorbed, collinear)
+    terms = Terms(kept, absorbed, collinear, groups=kept, attributes=((),) * len(kept))
     if names and not kept:
         raise InputError(
             f"No term of the formula is identified. {terms.losses()} "

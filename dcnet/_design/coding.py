@@ -33,6 +33,10 @@ class Column:
     cell: tuple[str, str] | None = None
     margin: bool = False
 
+    @property
+    def factors(self) -> list[int]:
+        return [position for parts in self.products for position, _ in parts]
+
     def values(self, factors: Sequence[Evaluated]) -> Array:
         """Evaluate the column."""
         total: Any = None

@@ -67,6 +67,13 @@ class Formula:
             for source in ("sender", "receiver", "dyad")
         }
 
+    def attributes(self, factors: Sequence[int]) -> tuple[str, ...]:
+        """The columns of nodes that the factors read."""
+        read = [self.variables[k] for f in factors for k in self.factors[f].variables]
+        return tuple(
+            sorted({variable.name for variable in read if variable.source in SIDES.values()})
+        )
+
     def sources(self, factors: Sequence[int]) -> set[str]:
         """Where the factors' variables come from."""
         return {self.variables[k].source for f in factors for k in self.factors[f].variables}

@@ -161,7 +161,7 @@ class _Pieces:
         network, index = self.network, self.index
         tables = [network.senders, network.receivers, network.dyads]
         varies = bool(self.history) or any(t is not None and t.timeline.varies for t in tables)
-        i, j = self._stand_ins()
+        i, j = index.stand_ins()
         pairs = index.pair_counts()
         is_cell = np.arange(index.n_slots) < index.n_cells
         if network.options.drops_loops:
@@ -197,19 +197,6 @@ class _Pieces:
         weights /= np.ptp(network.axis.elapsed(np.array(network.window)))
         weights = np.append(weights, np.zeros(len(events)))
         return Layout(index, pieces, at_risk[at_risk], sources.followed_by(of_events), weights)
-
-    def _stand_ins(self) -> tuple[Array, Array]:
-        """A sender and a receiver whose attributes are each slot's."""
-        index = self.index
-        senders, receivers = (
-            np.unique(types.listed(), return_index=True)[1].astype(np.int32)
-            for types in (index.sender_types, index.receiver_types)
-        )
-        own = [side.listed() for side in index.exception_nodes]
-        return (
-            np.concatenate([np.repeat(senders, len(receivers)), own[0], [0]], dtype=np.int32),
-            np.concatenate([np.tile(receivers, len(senders)), own[1], [0]], dtype=np.int32),
-        )
 
     def _keys(self, i: Array, j: Array, own_rows: Array) -> Array:
         """The pairs' keys; -1, which matches no row, for those that stand in for a whole cell."""

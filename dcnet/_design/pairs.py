@@ -170,6 +170,18 @@ class PairIndex:
             self.sender_types[senders] * self.receiver_types.size + self.receiver_types[receivers]
         )
 
+    def stand_ins(self) -> tuple[Array, Array]:
+        """A sender and a receiver whose attributes are each slot's."""
+        firsts = []
+        for types in (self.sender_types, self.receiver_types):
+            firsts.append(np.zeros(types.size, dtype=np.int32))
+            firsts[-1][types.listed()[::-1]] = np.arange(len(types))[::-1]
+        (senders, receivers), own = firsts, [side.listed() for side in self.exception_nodes]
+        return (
+            np.concatenate([np.repeat(senders, len(receivers)), own[0], [0]], dtype=np.int32),
+            np.concatenate([np.tile(receivers, len(senders)), own[1], [0]], dtype=np.int32),
+        )
+
     def slots(self, senders: Array, receivers: Array) -> Array:
         """The slot of each pair."""
         slots = self.cells(senders, receivers)
@@ -246,8 +258,21 @@ class PairDesign:
         old = self.index
         if old.one_mode:
             senders = receivers = np.union1d(senders, receivers)
-        (sender_types, rows) = _split_off(old.sender_types, senders)
-        (receiver_types, columns) = _split_off(old.receiver_types, receivers)
+        return self._with_types(
+            _split_off(old.sender_types, senders), _split_off(old.receiver_types, receivers)
+        )
+
+    def refine(self, senders: Array, receivers: Array) -> PairDesign:
+        """The same design with types that also tell these classes of nodes apart."""
+        old = self.index
+        return self._with_types(
+            _split_by(old.sender_types, senders), _split_by(old.receiver_types, receivers)
+        )[0]
+
+    def _with_types(
+        self, senders: tuple[Groups, Array], receivers: tuple[Groups, Array]
+    ) -> tuple[PairDesign, Array]:
+        old, (sender_types, rows), (receiver_types, columns) = self.index, senders, receivers
         index = replace(old, sender_types=sender_types, receiver_types=receiver_types)
         cells = (rows[:, None] * old.receiver_types.size + columns).ravel()
         pieces, source = self.pieces.of_slots(np.append(cells, np.arange(old.n_cells, old.n_slots)))
@@ -262,3 +287,9 @@ def _split_off(types: Groups, nodes: Array) -> tuple[Groups, Array]:
     parents = np.append(np.arange(types.size), codes[nodes])
     codes[nodes] = types.size + np.arange(len(nodes))
     return Groups(codes, len(parents)), parents
+
+
+def _split_by(types: Groups, classes: Array) -> tuple[Groups, Array]:
+    """Split the types by class; also return the old type behind each type."""
+    keys, codes = np.unique(types.listed() * (classes.max() + 1) + classes, return_inverse=True)
+    return Groups.of(codes, len(keys)), keys // (classes.max() + 1)

@@ -20,7 +20,7 @@ _N_CELLS = 50
 _TOLERANCE = 1e-2  # the step that follows leaves about its square
 _STEP = 2**-0.5
 # The share of a constant rate in each forecast, so that one surprise cannot decide.
-_HEDGE = 0.01
+HEDGE = 0.01
 
 
 def cross_validated_bandwidths(
@@ -96,6 +96,6 @@ def _forecast_score(training: Sample, held_out: Sample, spec: Spec) -> float:
             matrix = Rates.at(solved, cell.exposure(solved.pieces), fit.gamma).matrix
             # The training rates are those of the training share of the dyads.
             expected = fit.u @ matrix.row_sums(fit.v) * cell.length / (_N_FOLDS - 1)
-            score -= (1 - _HEDGE) * expected
-        score += events.weighted(np.log((1 - _HEDGE) * rates / constant + _HEDGE)).sum()
+            score -= (1 - HEDGE) * expected
+        score += events.weighted(np.log((1 - HEDGE) * rates / constant + HEDGE)).sum()
     return score

@@ -87,6 +87,15 @@ def baseline_path(sample: Sample, times: Array, spec: Spec) -> Iterator[float]:
         yield np.nan if snapshot.nodes is None else _Effects(sample, snapshot, spec).baseline()
 
 
+def selector(sample: Sample, side: int, nodes: Array) -> sparse.csr_matrix:
+    """A row for each node that picks its effect."""
+    n_senders, sides = sample.shape[0], (0, 1) if sample.undirected else (side,)
+    columns = np.column_stack([nodes + n_senders * own for own in sides]).ravel()
+    starts = np.arange(len(nodes) + 1) * len(sides)
+    values = np.full(len(columns), 1 / len(sides))
+    return sparse.csr_matrix((values, columns, starts), (len(nodes), sum(sample.shape)))
+
+
 class _Effects:
     """The node effects of one snapshot. Vectors run over the senders and then the receivers."""
 
@@ -119,14 +128,6 @@ class _Effects:
             )
         self.slopes = -np.hstack([a + scaling.sender, b + scaling.receiver]).T
 
-    def _selector(self, side: int, nodes: Array) -> sparse.csr_matrix:
-        """A row for each node that picks its effect."""
-        n_senders, sides = self.sample.shape[0], (0, 1) if self.sample.undirected else (side,)
-        columns = np.column_stack([nodes + n_senders * own for own in sides]).ravel()
-        starts = np.arange(len(nodes) + 1) * len(sides)
-        values = np.full(len(columns), 1 / len(sides))
-        return sparse.csr_matrix((values, columns, starts), (len(nodes), sum(self.sample.shape)))
-
     def _mean_rate(self, side: int) -> tuple[float, Array]:
         """The log of the mean of exp(effect) over the nodes that take part, and its gradient."""
         nodes = np.flatnonzero((self.sample.totals[side] > 0) & self.present[side])
@@ -134,7 +135,7 @@ class _Effects:
         if not np.isfinite(logs).any():
             return np.nan, np.zeros(sum(self.sample.shape))
         total = special.logsumexp(logs)
-        return total - np.log(len(nodes)), np.exp(logs - total) @ self._selector(side, nodes)
+        return total - np.log(len(nodes)), np.exp(logs - total) @ selector(self.sample, side, nodes)
 
     def _origin(self, request: Request) -> tuple[float, Array]:
         """What the normalisation subtracts from the effects, and its gradient."""
@@ -143,16 +144,16 @@ class _Effects:
             return self._mean_rate(side)
         if request.normalize == "center":
             nodes = np.flatnonzero((self.counts[side] >= MIN_NODE_EVENTS) & self.present[side])
-            by_rate = Contrasts(self._selector(side, nodes), -self._mean_rate(side)[1])
+            by_rate = Contrasts(selector(self.sample, side, nodes), -self._mean_rate(side)[1])
             nodes = nodes[self._thin_term_variance(by_rate) <= _MAX_BORROWED_VARIANCE]
             weights = np.full(len(nodes), 1 / max(len(nodes), 1))
             mean = weights @ self.logs[side][nodes] if len(nodes) else np.nan
-            return mean, weights @ self._selector(side, nodes)
+            return mean, weights @ selector(self.sample, side, nodes)
         node = np.array([request.reference])
         sign = 1 if side == 1 or self.sample.undirected else -1
         is_thin = self.sample.effects != "sender" and self.counts[1][node[0]] < MIN_NODE_EVENTS
         value = np.nan if is_thin else self.logs[1][node[0]]
-        return sign * value, sign * np.ones(1) @ self._selector(1, node)
+        return sign * value, sign * np.ones(1) @ selector(self.sample, 1, node)
 
     def _thin_term_variance(self, contrasts: Contrasts) -> Array:
         found = self.coefficients
@@ -177,8 +178,10 @@ class _Effects:
         if np.isnan(origin):
             result.undetermined[:] = reported
             return
-        borrowed = self._thin_term_variance(Contrasts(self._selector(side, nodes), -gradient))
-        contrasts = Contrasts(self._selector(side, nodes[reported]), -gradient)
+        borrowed = self._thin_term_variance(
+            Contrasts(selector(self.sample, side, nodes), -gradient)
+        )
+        contrasts = Contrasts(selector(self.sample, side, nodes[reported]), -gradient)
         variance, df, from_others = self._variances(contrasts, units)
         borrowed[reported] += from_others
         determined = present & (borrowed <= _MAX_BORROWED_VARIANCE)
@@ -207,7 +210,7 @@ class _Effects:
     def _variances(self, contrasts: Contrasts, units: list[Units]) -> tuple[Array, Array, Array]:
         """The contrasts' variances and degrees of freedom, and the model variance they borrow."""
         own = contrasts.own
-        scores = NodeScores(self.sample, self.snapshot, units, self.spec)
+        scores = NodeScores.of(self.sample, self.snapshot, units, self.spec)
         free = np.repeat(
             [self.sample.effects != "receiver", self.sample.effects != "sender"], self.sample.shape
         )
@@ -227,7 +230,9 @@ class _Effects:
         if self.spec.method == "paper":
             return scores.contrast_variances(diagonal), df, borrowed
 
-        cross, covariance = scores.with_coefficients(self.coefficients.influence)
+        cross, covariance = scores.with_coefficients(
+            self.sample, units, self.spec, self.coefficients.influence
+        )
         if directions is None:
             variance, cross = scores.contrast_variances(diagonal), diagonal.apply(cross)
         else:

@@ -1,5 +1,7 @@
 """The sandwich variance of contrasts of node effects."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,9 +47,12 @@ class Contrasts:
 class NodeScores:
     """Each unit's contribution to the node equations at one time, units by node effects."""
 
-    def __init__(self, sample: Sample, snapshot: Snapshot, units: list[Units], spec: Spec) -> None:
+    def __init__(self, scores: sparse.csr_matrix) -> None:
+        self.scores = scores
+
+    @classmethod
+    def of(cls, sample: Sample, snapshot: Snapshot, units: list[Units], spec: Spec) -> NodeScores:
         assert snapshot.nodes is not None
-        self.sample, self.units, self.spec = sample, units, spec
         n_senders, both_ways = sample.shape[0], len(units[0].pieces) == 2
         weighting = snapshot.local.weighting
         residuals = np.hstack(
@@ -57,10 +62,8 @@ class NodeScores:
         columns = [i, n_senders + j, j, n_senders + i][: 2 + 2 * both_ways]
         values = residuals[[0, 0, 1, 1][: len(columns)]]
         starts = np.arange(len(i) + 1) * len(columns)
-        self.scores = sparse.csr_matrix(
-            (values.T.ravel(), np.column_stack(columns).ravel(), starts),
-            (len(i), sum(sample.shape)),
-        )
+        entries = values.T.ravel(), np.column_stack(columns).ravel(), starts
+        return cls(sparse.csr_matrix(entries, (len(i), sum(sample.shape))))
 
     @cached_property
     def _covariance(self) -> Array:
@@ -85,12 +88,14 @@ class NodeScores:
         whole, alone = np.square(own.data + common[own.row]), squares[own.row]
         return np.bincount(own.col, whole**2 - alone**2, own.shape[1]) + squares @ squares
 
-    def with_coefficients(self, influence: Influence) -> tuple[Array, Covariance]:
+    def with_coefficients(
+        self, sample: Sample, units: list[Units], spec: Spec, influence: Influence
+    ) -> tuple[Array, Covariance]:
         """The scores' covariance with the coefficients, and the coefficients' own."""
-        small_sample, by_nodes = self.spec.small_sample, self.spec.cov_type == "node"
-        tally = Tally(self.sample, [(np.eye(self.sample.n_terms), influence)], by_nodes)
+        small_sample, by_nodes = spec.small_sample, spec.cov_type == "node"
+        tally = Tally(sample, sample.n_terms, by_nodes, [(np.eye(sample.n_terms), influence)])
         influences = [
-            tally.add_errors(units, units.errors(influence, small_sample)) * units.scale
-            for units in self.units
+            tally.add_errors(block, block.errors(influence, small_sample)) * block.scale
+            for block in units
         ]
         return self.scores.T @ np.hstack(influences).T, tally.covariance(small_sample, by_nodes)

@@ -71,7 +71,7 @@ def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
 
 def _tally(sample: Sample, influences: list[Influence], cov_type: str, small_sample: bool) -> Tally:
     fits = [(np.eye(sample.n_terms), influence) for influence in influences]
-    tally = Tally(sample, fits, by_nodes=cov_type != "events")
+    tally = Tally(sample, sample.n_terms, cov_type != "events", fits)
     for units in list_units(sample, cov_type):
         each = (units.errors(influence, small_sample) for influence in influences)
         tally.add_errors(units, sum(each, next(each)))

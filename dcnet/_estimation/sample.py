@@ -139,6 +139,24 @@ class Sample:
             senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
         return senders * self.shape[1] + receivers
 
+    def pair_keys(self, senders: Array, receivers: Array) -> Array:
+        """A key for each pair, which has no direction in an undirected network."""
+        if self.undirected:
+            return self.dyad_keys(senders, receivers)
+        return senders * self.shape[1] + receivers
+
+    @property
+    def n_effects(self) -> int:
+        """The number of free node effects, the common level included."""
+        return int(sum(np.count_nonzero(self.totals[k]) - 1 for k in self.sides)) + 1
+
+    def with_terms(self, kept: Array) -> Sample:
+        """The sample under a model that has only the marked terms."""
+        design = replace(
+            self.design, pieces=replace(self.design.pieces, z=self.design.pieces.z[kept])
+        )
+        return replace(self, z=self.z[kept], design=design, scaling=self.scaling.take(kept))
+
     @property
     def n_dyads(self) -> int:
         n_senders, n_receivers = self.shape

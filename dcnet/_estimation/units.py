@@ -62,17 +62,19 @@ class Units:
     unit: Array
     pieces: tuple[Pieces, ...]
 
-    def _weigh(self, weighting: Weighting) -> tuple[Array, EventLog, Array]:
+    def weigh(self, weighting: Weighting) -> tuple[Array, EventLog, Array]:
+        """The block's events that have weight: their rows, themselves, and their weights."""
         rows = np.flatnonzero(weighting.reaches(self.events.time))
         events = self.events[rows]
         return rows, events, events.weighted(weighting.weights(events.time))
 
-    def _directions(self) -> Iterator[tuple[Array, Array, Pieces]]:
+    def directions(self) -> Iterator[tuple[Array, Array, Pieces]]:
+        """The senders, receivers and pieces of each direction."""
         return zip((self.i, self.j), (self.j, self.i), self.pieces, strict=False)
 
     def errors(self, influence: Influence, with_leverage: bool) -> Errors:
         """Each unit's influence on one fit."""
-        rows, events, weights = self._weigh(influence.weighting)
+        rows, events, weights = self.weigh(influence.weighting)
         zt = influence.residualise(events, gather(self.z, rows))
         sums = Groups(self.unit[rows], len(self.i)).sum(
             influence.of_events(zt, weights, events.time)
@@ -81,19 +83,19 @@ class Units:
             return Errors(sums, np.zeros(sums.shape), None)
         directions = [
             Direction(senders, receivers, None, influence.mean_parts(pieces))
-            for senders, receivers, pieces in self._directions()
+            for senders, receivers, pieces in self.directions()
         ]
         return Errors(sums, *influence.of_dyads(directions, with_leverage))
 
     def residuals(self, weighting: Weighting, solution: Solution, small_sample: bool) -> Array:
         """Each unit's weighted count less its fitted mean: from i to j, and from j to i."""
-        rows, events, weights = self._weigh(weighting)
+        rows, events, weights = self.weigh(weighting)
         unit = self.unit[rows]
         position = unit + len(self.i) * (events.sender != self.i[unit])
         counts = Groups(position, 2 * len(self.i)).sum(weights).reshape(2, -1)
         per_row, per_column = solution.point.system.per_fitted_total()
         leverages = []
-        for row, (senders, receivers, pieces) in zip(counts, self._directions(), strict=False):
+        for row, (senders, receivers, pieces) in zip(counts, self.directions(), strict=False):
             rates = np.exp(solution.gamma @ pieces.z) * weighting.exposure(pieces)
             mass = solution.u[senders] * solution.v[receivers] * pieces.owner.sum(rates)
             row -= mass
@@ -158,17 +160,21 @@ def _dyads(sample: Sample, event_keys: Array) -> tuple[Array, Array]:
 class Tally:
     """Adds up blocks of units into covariances, for quantities that mix several fits.
 
-    The quantities are the sum over fits of ``mixing @ influence``.
+    They are the sum over `fits` of ``mixing @ influence``. In a large network, the fits make node
+    sums exact; without them, the sampled dyads stand for the others there too.
     """
 
     def __init__(
-        self, sample: Sample, fits: Sequence[tuple[Array, Influence]], by_nodes: bool
+        self,
+        sample: Sample,
+        width: int,
+        by_nodes: bool,
+        fits: Sequence[tuple[Array, Influence]] = (),
     ) -> None:
-        width = len(fits[0][0])
         self.squares, self.concentration = np.zeros((width, width)), Concentration(width)
-        self.lists_all = sample.n_dyads <= MAX_LISTED_DYADS
         self.nodes = NodeSums(sample.design.index, width) if by_nodes else None
-        if self.nodes is not None and not self.lists_all:
+        self.means_taken = bool(fits) and sample.n_dyads > MAX_LISTED_DYADS
+        if self.nodes is not None and self.means_taken:
             for mixing, influence in fits:
                 self.nodes.subtract_means(sample.design, influence, mixing)
 
@@ -184,7 +190,11 @@ class Tally:
         scaled = residuals * units.scale
         self.squares += inner_products(scaled, scaled)
         if self.nodes is not None:
-            self.nodes.add(units.i, units.j, residuals if self.lists_all else residuals + means)
+            self.nodes.add(
+                units.i,
+                units.j,
+                residuals + means if self.means_taken else residuals * units.scale**2,
+            )
 
     def covariance(self, small_sample: bool, by_nodes: bool) -> Covariance:
         by_units = (self.concentration.covariance if small_sample else Covariance.of)(self.squares)
@@ -197,7 +207,7 @@ def covariances_over_time(sample: Sample, influences: Sequence[Influence], spec:
     tallies = []
     for term in np.eye(p):
         mixings = (np.outer(fit, term) for fit in np.eye(n_fits))
-        tallies.append(Tally(sample, list(zip(mixings, influences, strict=True)), by_nodes))
+        tallies.append(Tally(sample, n_fits, by_nodes, list(zip(mixings, influences, strict=True))))
     for units in list_units(sample, spec.cov_type, 2 * n_fits * p):
         residuals, means = np.empty((2, p, n_fits, len(units.i)))
         for k, influence in enumerate(influences):

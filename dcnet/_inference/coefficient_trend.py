@@ -56,7 +56,10 @@ def _dyad_contrasts(
     sample: Sample, mixing: Array, influences: list[Influence], by_nodes: bool
 ) -> tuple[Tally, Array]:
     """The sums over the dyads' contrasts, and the contrasts of the heavy ones."""
-    tally, heavy = Tally(sample, list(zip(mixing, influences, strict=True)), by_nodes), []
+    tally, heavy = (
+        Tally(sample, mixing.shape[1], by_nodes, list(zip(mixing, influences, strict=True))),
+        [],
+    )
     joined = np.hstack(list(mixing))
 
     def carry_much(values: Array) -> Array:

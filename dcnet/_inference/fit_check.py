@@ -72,9 +72,7 @@ def _cell_counts(
 def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) -> FitCheck:
     """Compare observed with fitted counts by node and, if they count events, by pair."""
     events, n_receivers = sample.events, sample.shape[1]
-    keys = events.sender * n_receivers + events.receiver
-    if sample.undirected:
-        keys = sample.dyad_keys(events.sender, events.receiver)
+    keys = sample.pair_keys(events.sender, events.receiver)
     listed = distinct(keys)
     observed = np.bincount(np.searchsorted(listed, keys), events.count).astype(float)
     pairs = np.divmod(listed, n_receivers)

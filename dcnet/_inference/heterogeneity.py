@@ -112,13 +112,15 @@ def heterogeneity(
     spec: Spec,
     side: int,
     history: Array,
+    levels: Array,
     n_boot: int,
     rng: np.random.Generator,
     whole_window: bool,
 ) -> Evidence | None:
     """Test that one side's nodes share one effect in each cell, and perhaps over all of them.
 
-    `history` marks the terms that feed on events. None if no cell has events and a null fit.
+    `history` marks the terms that feed on events. Nodes are compared within their `levels`. None
+    if no cell has events.
     """
     null = with_common_effect(sample, side, history)
     n_cells = len(cells)
@@ -154,7 +156,7 @@ def heterogeneity(
     n_nodes, n_partners = sample.shape[side], sample.shape[1 - side]
     keys, pair = np.unique(own * n_partners + partner, return_inverse=True)
     own, partner = np.divmod(keys, n_partners)
-    strata = find_strata(design, sample.window, side, (own, partner), rates)
+    strata = find_strata(design, sample.window, side, (own, partner), rates, levels)
     failed = np.zeros(len(cells), dtype=bool)
     if history.any() or not strata.exact:
         failed |= np.isnan(gammas()).any(axis=1)

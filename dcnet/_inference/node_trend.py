@@ -49,12 +49,6 @@ class _Pairs:
     shape: Array
 
 
-def _pair_keys(sample: Sample, senders: Array, receivers: Array) -> Array:
-    if sample.undirected:
-        return sample.dyad_keys(senders, receivers)
-    return senders * sample.shape[1] + receivers
-
-
 def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _Pairs | None:
     """Condition on each pair's count, and weight it by one over the root of that count.
 
@@ -62,7 +56,7 @@ def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _
     """
     whole, inside = uncentred(sample), cells.of_events(sample.events.time) >= 0
     events = sample.events[inside]
-    keys = _pair_keys(sample, events.sender, events.receiver)
+    keys = sample.pair_keys(events.sender, events.receiver)
     keys, of_events = np.unique(keys, return_inverse=True)
     i, j = np.divmod(keys, sample.shape[1])
     roots = np.sqrt(np.bincount(of_events, events.count))
@@ -94,8 +88,8 @@ def _given_rates(
     if (null := fit_constant_nodes(sample, cells, spec, relative)) is None:
         return None
     index, events = sample.design.index, sample.events
-    event_keys = _pair_keys(sample, events.sender, events.receiver)
-    exceptions = _pair_keys(sample, *(side.listed() for side in index.exception_nodes))
+    event_keys = sample.pair_keys(events.sender, events.receiver)
+    exceptions = sample.pair_keys(*(side.listed() for side in index.exception_nodes))
     keys = distinct(np.append(event_keys, exceptions))
     i, j = np.divmod(keys, sample.shape[1])
     size = null.u[i] * null.v[j] * (1 + (sample.undirected & (i != j)))

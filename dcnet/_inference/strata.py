@@ -57,8 +57,12 @@ def find_strata(
     side: int,
     pairs: tuple[Array, Array],
     rates: Callable[[], Array],
+    levels: Array,
 ) -> Strata:
-    """Sort the pairs at risk. `pairs` has own nodes and partners; `rates` gives one a slot."""
+    """Sort the pairs at risk. `pairs` has own nodes and partners; `rates` gives one a slot.
+
+    Own nodes of different `levels` never share a stratum.
+    """
     index, kinds = design.index, _kinds(design, window)
     n_own, n_partners = index.shape[side], index.shape[1 - side]
     types = (index.sender_types, index.receiver_types)[1 - side]
@@ -79,6 +83,7 @@ def find_strata(
         column, node = np.append(column, types.size + partner), np.append(node, own)
         slot = np.append(slot, index.n_cells + apart)
 
+    column = column * (levels.max() + 1) + levels[node]
     order = np.flatnonzero(kinds[slot] >= 0)
     order = order[np.argsort(column[order] * len(kinds) + kinds[slot[order]], kind="stable")]
     column = column[order]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import patsy
@@ -310,7 +310,7 @@ class DCCoxNetwork(Model):
         Warns
         -----
         EstimationWarning
-            If terms or nodes have too few events near some times.
+            If terms have too few events near some times.
         ConvergenceWarning
             If the solver fails at some times. Those times are NaN.
         """
@@ -325,6 +325,10 @@ class DCCoxNetwork(Model):
         estimates = Estimates.stack(workers.map(estimate_path, grid, "Fitting", spec))
         warn_about(description, spec, grid, estimates)
         return DCCoxNetworkResults(FitRecord(record, spec, rule, grid, estimates), self, workers)
+
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: rates need the fitted node effects, so use the results' `predict`."""
+        raise InputError("Rates need the fitted node effects. Use model.fit().predict(pairs).")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self.record)
@@ -353,6 +357,7 @@ def _record_of(network: Network, built: Built, formula: Formula | None) -> Model
         network.notes,
         network.node_columns,
         next((name for name in used if name in network.node_columns), None),
+        network.changing,
     )
     design = built.event_z, built.design, built.scaling, network.axis
     sample = Sample(

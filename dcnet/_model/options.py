@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion
 from dcnet._base.parallel import Workers
-from dcnet._data.ids import spelling
+from dcnet._data.ids import hashed
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
 from dcnet._estimation.directions import families
@@ -79,7 +78,7 @@ def with_bandwidths(
             rows = families(terms.names, terms.crosses, every)
             widths = auto_bandwidths(workers, sample, replace(spec, method="profile"), rows)
         elif rule == "cv":
-            hashes = _hashes(labels.senders), _hashes(labels.receivers)
+            hashes = hashed(labels.senders), hashed(labels.receivers)
             widths = cross_validated_bandwidths(workers, sample, spec, hashes)
         elif rule == "paper":
             widths = paper_bandwidths(sample)
@@ -97,7 +96,3 @@ def with_bandwidths(
             labels.clock.to_width(given[1], "bandwidth"),
         )
     return replace(spec, h_nodes=float(widths[0]), h_coef=float(widths[1])), rule
-
-
-def _hashes(labels: pd.Index) -> Array:
-    return pd.util.hash_array(np.array([spelling(label) for label in labels], dtype=object))

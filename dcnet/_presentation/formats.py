@@ -1,5 +1,7 @@
 """statsmodels' tables and summary, with every cell and note escaped for its format."""
 
+from __future__ import annotations
+
 import csv
 import html
 import io
@@ -12,8 +14,9 @@ from statsmodels.iolib.table import SimpleTable
 
 from dcnet._presentation.escape import csv_text, latex_text
 
+MAX_WIDTH = 100
+GAP = 2
 _MIN_WIDTH = 78
-_GAP = 2
 _SIDES = {"l": "left", "r": "right"}
 
 
@@ -24,37 +27,73 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """Rows of text. `aligns` has "l" or "r" for each column; the header may be absent."""
+    """Rows of text. `aligns` has "l" or "r" for each column; the header may be absent.
+
+    On a page, a label that leaves too little room for its row stands on a line of its own.
+    """
 
     def __init__(
         self, title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]], aligns: str
     ) -> None:
-        self.lines = [list(row) for row in ([header] if header else []) + list(rows)]
-        super().__init__(self.lines, title=title)
+        super().__init__(
+            [list(row) for row in ([header] if header else []) + list(rows)], title=title
+        )
         self.has_header, self.aligns = bool(header), aligns
-        self.widths = [max(map(len, cells)) for cells in zip(*self.lines, strict=True)]
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> Table:
+        """The table itself, or the text of one that statsmodels or the user added."""
+        if isinstance(table, cls):
+            return table
+        rows = [[str(cell).strip() for cell in row] for row in table]
+        return cls(table.title or "", None, rows, "l" + "r" * (len(rows[0]) - 1))
+
+    @property
+    def _lines(self) -> list[list[str]]:
+        return [[str(cell) for cell in row] for row in self]
+
+    def _on_page(self) -> tuple[list[list[str]], dict[int, str]]:
+        """The rows, with an empty one for each long label, and those labels by position."""
+        room = MAX_WIDTH - sum(width + GAP for width in _widths(self._lines)[1:])
+        rows: list[list[str]] = []
+        labels = {}
+        for label, *rest in self._lines:
+            if len(label) > room and len(rest):
+                labels[len(rows)], label = label, ""
+                rows += [[""] * len(self.aligns)] * any(rest)
+            rows.append([label, *rest])
+        return rows, labels
 
     @property
     def width(self) -> int:
-        return max(sum(self.widths) + _GAP * (len(self.widths) - 1), len(self.title))
+        rows, labels = self._on_page()
+        longest = min(max(map(len, [self.title, *labels.values()])), MAX_WIDTH)
+        return max(sum(_widths(rows)) + GAP * (len(self.aligns) - 1), longest)
 
-    def _escaped(self, escape: Callable[[str], str], title: str | None) -> SimpleTable:
+    def _plain(self, rows: list[list[str]], escape: Callable[[str], str]) -> SimpleTable:
         """A plain table of the escaped cells. Its header is a row, so it aligns as they do."""
-        table = SimpleTable([list(map(escape, line)) for line in self.lines], title=title)
+        table = SimpleTable([list(map(escape, row)) for row in rows])
         if self.has_header:
             table[0].dec_below = "header_dec_below"
         return table
 
     def as_text(self, width: int = 0, **_: Any) -> str:
-        spare = max(width, self.width) - sum(self.widths)
-        gap, extra = divmod(spare, max(len(self.widths) - 1, 1))
-        layout = {"colwidths": [self.widths[0] + extra, *self.widths[1:]], "colsep": " " * gap}
-        table = self._escaped(str, self.title)
-        text = table.as_text(data_aligns=self.aligns, table_dec_below="=", **layout)
-        return "\n".join(line.rstrip() for line in text.splitlines())
+        (rows, labels), width = self._on_page(), max(width, self.width)
+        widths = _widths(rows)
+        gap, extra = divmod(width - sum(widths), max(len(widths) - 1, 1))
+        layout = {"colwidths": [widths[0] + extra, *widths[1:]], "colsep": " " * gap}
+        text = self._plain(rows, str).as_text(
+            data_aligns=self.aligns, table_dec_below="=", **layout
+        )
+        lines = text.splitlines()
+        for position, label in labels.items():
+            lines[position + 1 + self.has_header] = textwrap.fill(label, width)
+        title = [line.center(width) for line in textwrap.wrap(self.title, width)]
+        return "\n".join(line.rstrip() for line in title + lines)
 
     def as_html(self, **_: Any) -> str:
-        table = self._escaped(html.escape, html.escape(self.title))
+        table = self._plain(self._lines, html.escape)
+        table.title = html.escape(self.title)
         for row in table:
             tag = "th" if self.has_header and row is table[0] else "td"
             cells = [f'<{tag} style="text-align:{_SIDES[x]}">%s</{tag}>' for x in self.aligns]
@@ -62,18 +101,34 @@ class Table(SimpleTable):
         return table.as_html(colwidths=0, colsep="", row_pre="<tr>", row_post="</tr>")
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        title = rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{latex_text(self.title)}}} \\"
+        def across(text: str, align: str) -> str:
+            lines = map(latex_text, textwrap.wrap(text, MAX_WIDTH))
+            return "\n".join(
+                rf"\multicolumn{{{len(self.aligns)}}}{{{align}}}{{{x}}} \\" for x in lines
+            )
+
+        rows, labels = self._on_page()
+        table = self._plain(rows, latex_text)
+        for position, label in labels.items():
+            blank = {"row_pre": across(label, "l"), "colsep": "", "row_post": ""}
+            table[position].add_format("latex", **blank)
         layout = {
             "data_aligns": self.aligns,
             "colwidths": 0,
             "row_post": r" \\",
             "replacements": {},
         }
-        table = self._escaped(latex_text, None)
-        return table.as_latex_tabular(center, table_dec_above=title + "\n\\toprule", **layout)
+        top = across(self.title, "c") + "\n\\toprule"
+        tabular = table.as_latex_tabular(center, table_dec_above=top, **layout)
+        # At this size, the widest table fits between margins of one inch.
+        return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{tabular}\n}}"
 
     def as_csv(self, **_: Any) -> str:  # statsmodels does not quote cells
-        return _csv([[self.title], *self.lines])
+        return _csv([[self.title], *self._lines])
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    return [max(map(len, cells)) for cells in zip(*rows, strict=True)]
 
 
 class TextSummary(Summary):
@@ -85,29 +140,29 @@ class TextSummary(Summary):
         self.add_extra_txt([f"[{number}] {note}" for number, note in enumerate(notes, 1)])
 
     @property
+    def _tables(self) -> list[Table]:
+        return [Table.of(table) for table in self.tables]
+
+    @property
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
-        width = max(_MIN_WIDTH, *(table.width for table in self.tables))
-        parts = [table.as_text(width) for table in self.tables]
-        wrapper = textwrap.TextWrapper(
-            width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
-        )
+        width = max(_MIN_WIDTH, *(table.width for table in self._tables))
+        parts = [table.as_text(width) for table in self._tables]
+        wrapper = textwrap.TextWrapper(width, subsequent_indent="    ", break_on_hyphens=False)
         if self._notes:
             parts.append("\n".join(["Notes:", *map(wrapper.fill, self._notes)]))
         return "\n\n".join(parts)
 
     def as_html(self) -> str:
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return "\n".join([table.as_html() for table in self._tables] + notes)
 
     def as_latex(self) -> str:
-        return "\n\n".join(
-            [table.as_latex_tabular() for table in self.tables] + list(map(latex_text, self._notes))
-        )
+        notes = [rf"{{\footnotesize\raggedright {latex_text(note)}\par}}" for note in self._notes]
+        return "\n\n".join([table.as_latex_tabular() for table in self._tables] + notes)
 
     def as_csv(self) -> str:
-        return "\n\n".join(
-            [table.as_csv() for table in self.tables] + [_csv([note] for note in self._notes)]
-        )
+        notes = _csv([note] for note in self._notes)
+        return "\n\n".join([*(table.as_csv() for table in self._tables), notes])

@@ -86,23 +86,28 @@ def time_values(times: pd.Index) -> Array:
     )
 
 
-def time_axis(ax: Axes, times: pd.Index, max_ticks: int = 6) -> None:
+def time_axis(ax: Axes, times: pd.Index, small: bool = False) -> None:
+    """Ticks that do not collide, and a name below the last row of panels that are not `small`."""
     from matplotlib import dates, ticker
 
     tidy(ax)
     ax.margins(x=0)
-    if time_values(times).dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=2, maxticks=max_ticks)
+    most, is_date = 3 if small else 5, time_values(times).dtype.kind == "M"
+    if is_date:
+        locator = dates.AutoDateLocator(minticks=1, maxticks=most)
         locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500]
+        locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        ax.xaxis.get_offset_text().set_fontsize(SMALL)
     else:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(max_ticks - 1))
-        if ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row():  # type: ignore[union-attr]
-            ax.set_xlabel(
-                "days" if isinstance(times, pd.TimedeltaIndex) else "time", fontsize=SMALL
-            )
+        whole = np.ptp(time_values(times)) >= most
+        ax.xaxis.set_major_locator(
+            ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
+        )
+    ax.xaxis.get_offset_text().set_fontsize(SMALL)
+    if not small and (ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row()):  # type: ignore[union-attr]
+        name = "date" if is_date else "days" if isinstance(times, pd.TimedeltaIndex) else "time"
+        ax.set_xlabel(name, fontsize=SMALL)
 
 
 @dataclass(frozen=True)
@@ -144,7 +149,12 @@ class Curve:
 def legend(fig: Any, axes: list[Axes], own_figure: bool, handles: list[Any] | None = None) -> None:
     """One legend for all panels: below a figure that they fill, otherwise in the first panel."""
     if handles is None:
-        found = {h.get_label(): h for ax in axes for h in ax.get_legend_handles_labels()[0]}
+        drawn = [artist for ax in axes for artist in (*ax.lines, *ax.patches)]
+        found = {
+            x.get_label(): x
+            for x in drawn
+            if not re.fullmatch(r"_(child\d+)?", str(x.get_label()) or "_")
+        }
         handles = list(found.values())
     # matplotlib hides labels that start with an underscore.
     labels = [re.sub("^_", " _", handle.get_label()) for handle in handles]

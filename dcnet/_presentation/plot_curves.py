@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dcnet._presentation.escape import plot_text
+from dcnet._presentation.labels import short
 from dcnet._presentation.panels import (
     COLORS,
     SMALL,
@@ -26,20 +28,21 @@ if TYPE_CHECKING:
 
 _PANEL = (3.3, 2.5)
 _STYLES = ("-", "--")
-_CELL = (1.9, 1.5)
+CELL = (1.9, 1.5)
 
 
 def plot_coefficients(
     fits: list[tuple[str, pd.DataFrame]],
     constant: pd.Series,
     cells: dict[str, tuple[str, str, str]],
+    references: dict[str, str],
     ax: Any,
     fig: Any,
 ) -> Any:
     """The labelled curves of one or two fits, in a panel for each term of `constant`."""
     curves, names = [Curve.by(frame, "term") for _, frame in fits], list(constant.index)
     if ax is None:
-        fig, axes = _arrange(names, cells, fig)
+        fig, axes = _arrange(names, cells, references, fig)
     else:
         axes = dict(zip(names, given_axes(ax, len(names)), strict=True))
         fig = axes[names[0]].figure
@@ -55,16 +58,45 @@ def plot_coefficients(
                 constant[name], color="0.15", linestyle=":", linewidth=1.1, label="pooled"
             )
         curve.shade_gaps(panel, np.isnan(curve.estimate))
-        time_axis(panel, curve.times, 5 if in_grid else 6)
+        time_axis(panel, curve.times, small=in_grid)
         if not in_grid:
-            title(panel, name)
-            panel.set_ylabel("coefficient", fontsize=SMALL)
+            title(panel, short(name) + _against(name, references))
+            panel.set_ylabel("coefficient (log rate ratio)", fontsize=SMALL)
     legend(fig, list(axes.values()), ax is None)
     return fig
 
 
+def _against(term: str, references: dict[str, str]) -> str:
+    levels = dict.fromkeys(level for factor, level in references.items() if factor in term)
+    return f", against {' and '.join(levels)}" * bool(levels)
+
+
+def draw_grid(
+    part: Any, blocks: dict[Any, tuple[Any, Any]], heading: str, scale: str
+) -> dict[Any, Axes]:
+    """Panels with shared axes: a row for each level of i, and a column for each level of j."""
+    rows, columns = (list(dict.fromkeys(levels)) for levels in zip(*blocks.values(), strict=True))
+    places = {key: (rows.index(i), columns.index(j)) for key, (i, j) in blocks.items()}
+    grid, taken = part.add_gridspec(len(rows), len(columns)), set(places.values())
+    axes: dict[Any, Axes] = {}
+    for key, (row, column) in places.items():
+        first = next(iter(axes.values()), None)
+        axes[key] = panel = part.add_subplot(grid[row, column], sharex=first, sharey=first)
+        is_left = (row, column - 1) not in taken
+        panel.tick_params(labelleft=is_left, labelbottom=(row + 1, column) not in taken)
+        if is_left:
+            panel.set_ylabel(plot_text(textwrap.fill(str(rows[row]), 18)), fontsize=9)
+        if (row - 1, column) not in taken:
+            title(panel, columns[column], 22)
+        if row == len(rows) - 1:
+            panel.set_xlabel("time", fontsize=SMALL)
+    part.suptitle(plot_text(f"{heading}\nrows: level of i; columns: level of j"), fontsize=9)
+    part.supylabel(scale, fontsize=9)
+    return axes
+
+
 def _arrange(
-    names: list[str], cells: dict[str, tuple[str, str, str]], fig: Any
+    names: list[str], cells: dict[str, tuple[str, str, str]], references: dict[str, str], fig: Any
 ) -> tuple[Any, dict[str, Axes]]:
     """A sender-by-receiver grid for each interaction, and below them the other terms."""
     grids: dict[str, list[str]] = {}
@@ -79,38 +111,26 @@ def _arrange(
         term: [list(dict.fromkeys(cells[name][k] for name in members)) for k in (1, 2)]
         for term, members in grids.items()
     }
-    heights = [_CELL[1] * len(rows) + 0.7 for rows, _ in levels.values()]
-    widths = [_CELL[0] * len(columns) + 0.7 for _, columns in levels.values()]
+    heights = [CELL[1] * len(rows) + 0.7 for rows, _ in levels.values()]
+    widths = [CELL[0] * len(columns) + 0.7 for _, columns in levels.values()]
     if plain:
         heights.append(_PANEL[1] * grid_shape(len(plain))[0])
     fig = figure_for(fig, (max(*widths, 6), sum(heights) + 0.4))
     parts = fig.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).ravel()
     axes: dict[str, Axes] = {}
-    for part, (term, (rows, columns)) in zip(parts, levels.items(), strict=False):
-        grid = part.add_gridspec(len(rows), len(columns))
-        places = {
-            name: (rows.index(cells[name][1]), columns.index(cells[name][2]))
-            for name in grids[term]
-        }
-        first = None
-        for name, (row, column) in places.items():
-            axes[name] = panel = part.add_subplot(grid[row, column], sharex=first, sharey=first)
-            first = first or panel
-            is_left = (row, column - 1) not in places.values()
-            is_bottom = (row + 1, column) not in places.values()
-            panel.tick_params(labelleft=is_left, labelbottom=is_bottom)
-            if is_left:
-                panel.set_ylabel(plot_text(rows[row]), fontsize=9)
-            if (row - 1, column) not in places.values():
-                title(panel, columns[column], 22)
-        part.suptitle(plot_text(f"{term}\nrows: level of i; columns: level of j"), fontsize=9)
+    for part, (term, members) in zip(parts, grids.items(), strict=False):
+        heading, blocks = (
+            short(term) + _against(term, references),
+            {x: cells[x][1:] for x in members},
+        )
+        axes |= draw_grid(part, blocks, heading, "contrast (log ratio of rate ratios)")
     if plain:
         axes |= dict(zip(plain, panels(len(plain), None, parts[-1], _PANEL)[1], strict=True))
     return fig, axes
 
 
 def plot_nodes(
-    sides: dict[int, tuple[str, pd.DataFrame]], nodes: list[Any], ax: Any, fig: Any
+    sides: dict[int, tuple[str, pd.DataFrame]], nodes: list[Any], scale: str, ax: Any, fig: Any
 ) -> Any:
     """One panel for each node, with its labelled effect on each side that it has."""
     curves = {side: Curve.by(frame, "node") for side, (_, frame) in sides.items()}
@@ -123,6 +143,6 @@ def plot_nodes(
         curve.shade_gaps(panel, np.logical_and.reduce([np.isnan(x.estimate) for x in own.values()]))
         time_axis(panel, curve.times)
         title(panel, node)
-        panel.set_ylabel("log relative rate", fontsize=SMALL)
+        panel.set_ylabel(plot_text(textwrap.fill(scale, 32)), fontsize=SMALL)
     legend(fig, axes, ax is None)
     return fig

@@ -13,8 +13,17 @@ from dcnet._presentation.panels import COLORS, SMALL, legend, panels, tidy, titl
 _MAX_LINES = 500
 
 
-def plot_gof(sides: dict[str, pd.DataFrame], nodes: dict[str, pd.Series], ax: Any, fig: Any) -> Any:
-    """One panel for each side, with some nodes named. A good fit keeps to the diagonal."""
+def plot_gof(
+    sides: dict[str, pd.DataFrame],
+    nodes: dict[str, pd.Series],
+    dispersion: float,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """One panel for each side, with some nodes named. A good fit keeps to the diagonal.
+
+    The band is what noise of the given dispersion allows; there is none if that is NaN.
+    """
     from matplotlib.collections import LineCollection
 
     fig, axes = panels(len(sides), ax, fig, (3.8, 3.3))
@@ -26,11 +35,21 @@ def plot_gof(sides: dict[str, pd.DataFrame], nodes: dict[str, pd.Series], ax: An
         panel.add_collection(LineCollection(list(lines[busiest]), colors="0.65", linewidths=0.6))
         panel.axline((0, 0), slope=1, color="black", linestyle=":", linewidth=1)
         named = find_ids(nodes[side], ids)
-        handles = [
+        handles: list[Any] = [
             panel.plot(*lines[k].T, color=color, linewidth=1.4, label=plot_text(ids[k]))[0]
             for k, color in zip(named[named >= 0], itertools.cycle(COLORS), strict=False)
         ]
         top = 1.03 * max(lines.max(), 1)
+        if np.isfinite(dispersion):
+            fitted = top * np.linspace(0, 1, 100) ** 2
+            half = 1.96 * np.sqrt(max(dispersion, 1) * fitted)
+            style: dict[str, Any] = {
+                "color": "0.88",
+                "linewidth": 0,
+                "zorder": 0,
+                "label": "95% band",
+            }
+            handles.append(panel.fill_between(fitted, fitted - half, fitted + half, **style))
         panel.set(xlim=(0, top), ylim=(0, top), aspect="equal")
         panel.set_xlabel("fitted cumulative events", fontsize=SMALL)
         panel.set_ylabel("observed cumulative events", fontsize=SMALL)

@@ -12,6 +12,7 @@ from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, title
 
 _MAX_LEVELS = 12
+_NAMED = 6
 _OTHER = "#BBBBBB"
 
 
@@ -26,9 +27,10 @@ class Period:
 
 @dataclass(frozen=True)
 class NetworkView:
-    """The ties of the whole window, the values that colour the nodes, and the periods."""
+    """The ties of the whole window, the drawn nodes' names and colours, and the periods."""
 
     ties: pd.Series
+    names: list[str]
     colours: pd.Series | None
     periods: list[Period]
 
@@ -81,6 +83,23 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Any], Any]:
     )
 
 
+def _name_nodes(panel: Any, points: Array, sizes: Array, names: list[str]) -> None:
+    """Name the period's busiest nodes at the sides, where the names cannot collide."""
+    busiest = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.count_nonzero(sizes))]
+    by_x = busiest[np.argsort(points[busiest, 0])]
+    for side, nodes in zip((-1, 1), np.array_split(by_x, 2), strict=True):
+        for rank, node in enumerate(nodes[np.argsort(-points[nodes, 1])]):
+            panel.annotate(
+                plot_text(names[node][:22]),
+                points[node],
+                (1.06 * side, (1.0, 0.88, -1.0)[rank]),
+                ha="left" if side < 0 else "right",
+                va="center",
+                fontsize=SMALL - 1,
+                arrowprops={"arrowstyle": "-", "color": "0.15", "linewidth": 0.4, "shrinkA": 1},
+            )
+
+
 def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
     """One panel for each period, all with the same layout and scale."""
     from matplotlib.collections import LineCollection
@@ -110,6 +129,7 @@ def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
             linewidths=0.3,
             zorder=2,
         )
+        _name_nodes(panel, points, size, view.names)
         panel.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
         panel.set_axis_off()
         title(panel, period.heading)

@@ -1,6 +1,7 @@
 """One self-contained HTML page for a fit."""
 
 import base64
+import contextlib
 import html
 import io
 import warnings
@@ -50,6 +51,15 @@ def image(draw: Callable[..., Any], description: str) -> str:
     figure.savefig(buffer, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<img src="{source}" alt="{description}" width="{100 * figure.get_figwidth():.0f}">'
+
+
+def sentences(sources: list[Callable[[], list[str]]]) -> str:
+    """A list of what the sources find. One that the fit cannot give is left to its own section."""
+    found: list[str] = []
+    for source in sources:
+        with contextlib.suppress(InputError):
+            found += source()
+    return "<ul>\n" + "".join(f"<li>{html.escape(sentence)}</li>\n" for sentence in found) + "</ul>"
 
 
 def _section(heading: str, content: Callable[[], str]) -> str:

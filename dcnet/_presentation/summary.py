@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcnet._presentation.formats import Table, TextSummary
+from dcnet._presentation.formats import GAP, MAX_WIDTH, Table, TextSummary
+from dcnet._presentation.labels import short
 
 _TITLE = "Degree-Corrected Cox Network Results"
 _SHOWN_ROWS = 5
+_LEAST_LABEL = 16
 
 
 def _number(value: float, decimals: int = 4, beside: float = 0.0) -> str:
@@ -46,51 +48,118 @@ def _header(title: str, facts: dict[str, str]) -> Table:
     )
 
 
-def _coefficients(title: str, frame: pd.DataFrame, alpha: float) -> Table:
-    with_df = bool(np.isfinite(frame["df"]).any())
+@dataclass(frozen=True)
+class Rows:
+    """The label of each column and cross, and the (cross, sender, receiver) of each cell."""
+
+    labels: dict[str, str]
+    cells: dict[str, tuple[str, str, str]]
+
+    def labelled(self, rows: dict[str, list[list[str]]]) -> list[list[str]]:
+        """Label each column's first row, and open each cross with a row that names it."""
+        lines, previous = [], None
+        for name, own in rows.items():
+            cross = self.cells[name][0] if name in self.cells else None
+            if cross not in (None, previous):
+                lines.append([self.labels[str(cross)], *[""] * len(own[0])])
+            label, previous = "  " * bool(cross) + self.labels[name], cross
+            lines += [[label * (k == 0), *cells] for k, cells in enumerate(own)]
+        return lines
+
+
+def _ratio(value: float) -> str:
+    return (
+        f"{value:.2f}"
+        if 0.1 <= value < 100
+        else f"{value:.0f}"
+        if 100 <= value < 1e5
+        else f"{value:.2g}"
+    )
+
+
+def _in_parts(title: str, header: list[str], rows: list[list[str]]) -> list[Table]:
+    """One table, or several with some columns each if it would be too wide."""
+    widths = [max(map(len, cells)) + GAP for cells in zip(header, *rows, strict=True)]
+    parts, room = [[0]], MAX_WIDTH + GAP - min(widths[0], _LEAST_LABEL)
+    for column in range(1, len(header)):
+        if len(parts[-1]) > 1 and sum(widths[k] for k in [*parts[-1][1:], column]) > room:
+            parts.append([0])
+        parts[-1].append(column)
+    tables = []
+    for columns in parts:
+        head, *lines = ([line[k] for k in columns] for line in (header, *rows))
+        tables.append(Table(title, head, lines, "l" + "r" * (len(head) - 1)))
+    return tables
+
+
+def coefficient_tables(title: str, frame: pd.DataFrame, rows: Rows, alpha: float) -> list[Table]:
+    """The coefficients and their rate ratios, each with its interval; nothing if there are none."""
+    with_df, limits = (
+        bool(np.isfinite(frame["df"]).any()),
+        [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
+    )
     name = "t" if with_df else "z"
-    header = ["", "coef", "std err", name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = [
-        [
-            str(row.Index),
-            _number(row.estimate, 4, row.std_err),
-            _number(row.std_err),
-            f"{row.z:.2f}",
-            f"{row.pvalue:.3f}",
-            *(_number(limit, 3, row.std_err) for limit in (row.lower, row.upper)),
-            *[f"{row.df:.1f}!" if row.few_dyads else f"{row.df:.0f}"] * with_df,
-        ]
-        for row in frame.itertuples()
+    header = [
+        "",
+        "coef",
+        "std err",
+        name,
+        f"P>|{name}|",
+        *limits,
+        *["df"] * with_df,
+        "ratio",
+        *limits,
     ]
-    return Table(title, header + ["df"] * with_df, rows, "l" + "r" * (6 + with_df))
+    cells = {}
+    for x in frame.itertuples():
+        own = [
+            _number(x.estimate, 4, x.std_err),
+            _number(x.std_err),
+            f"{x.z:.2f}",
+            f"{x.pvalue:.3f}",
+        ]
+        own += [_number(limit, 3, x.std_err) for limit in (x.lower, x.upper)]
+        own += [f"{x.df:.1f}!" if x.few_dyads else f"{x.df:.0f}"] * with_df
+        own += map(_ratio, (x.ratio, x.ratio_lower, x.ratio_upper))
+        cells[x.Index] = [
+            ["thin", *[""] * (len(own) - 1)] if x.converged and np.isnan(x.estimate) else own
+        ]
+    aligns = "l" + "r" * (len(header) - 1)
+    return [Table(title, header, rows.labelled(cells), aligns)] if cells else []
 
 
-def _curves(frame: pd.DataFrame) -> Table:
-    rows = []
+def curve_tables(frame: pd.DataFrame, rows: Rows) -> list[Table]:
+    """The estimates and their errors at a few times, from a frame indexed by (time, term)."""
+    cells = {}
     for name, own in frame.groupby(level=1, sort=False):
-        cells = [
+        pairs = [
             (_number(x.estimate, 3, x.std_err) + " !"[x.few_dyads], f"({_number(x.std_err, 3)})")
             if np.isfinite(x.estimate)
             else ("thin " if x.converged else "failed ", "")
             for x in own.itertuples()
         ]
-        rows += [[name, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
+        cells[name] = [list(line) for line in zip(*pairs, strict=True) if any(line)]
     header = ["", *own.index.get_level_values(0)]
-    return Table("Coefficients over time (standard errors)", header, rows, "l" + "r" * len(own))
+    return _in_parts("Coefficients over time (standard errors)", header, rows.labelled(cells))
 
 
-def fit_summary(
-    facts: dict[str, str],
-    title: str,
-    coefficients: pd.DataFrame,
-    curves: pd.DataFrame | None,
-    notes: list[str],
-    alpha: float,
-) -> TextSummary:
-    """The header, one table of coefficients, any curves by (time, term), and the notes."""
-    tables = [_header(_TITLE, facts)]
-    tables += [] if coefficients.empty else [_coefficients(title, coefficients, alpha)]
-    return TextSummary(tables + ([] if curves is None else [_curves(curves)]), notes)
+def mixing_tables(attribute: str, frame: pd.DataFrame, alpha: float) -> list[Table]:
+    """The pooled ratios of observed to expected events, senders by receivers."""
+    rows = []
+    for sender, own in frame.groupby(level=0, sort=False):
+        limits = np.exp(own[["lower", "upper"]].to_numpy())
+        rows.append([str(sender), *("thin" if np.isnan(x) else _ratio(x) for x in own["ratio"])])
+        rows.append(["", *("" if np.isnan(a) else f"{_ratio(a)}-{_ratio(b)}" for a, b in limits)])
+    level = f"{100 * (1 - alpha):g}% intervals"
+    title = f"Pooled mixing by {attribute}: observed over expected events, {level}"
+    return _in_parts(
+        title, ["i (rows), j", *(str(x)[:60] for x in own.index.get_level_values(1))], rows
+    )
+
+
+def fit_summary(facts: dict[str, str], tables: list[Table], notes: list[str]) -> TextSummary:
+    """The header, the tables and the notes."""
+    return TextSummary([_header(_TITLE, facts), *tables], notes)
 
 
 @dataclass(frozen=True)
@@ -118,7 +187,7 @@ def hypothesis_summary(
         "Draws": f"{test.n_boot:,}",
     }
     parts = [
-        [str(name), row.null_hypothesis, f"{row.statistic:.3f}", f"{row.pvalue:.3g}"]
+        [f"{name}: {row.null_hypothesis}", f"{row.statistic:.3f}", f"{row.pvalue:.3g}"]
         for name, row in nulls.iterrows()
     ]
     details = details.dropna(subset="statistic")
@@ -130,8 +199,9 @@ def hypothesis_summary(
         when = " to ".join(_time(t, times) for t in (row.time, row.other_time) if not pd.isna(t))
         rows.append(
             [
-                row.kind,
-                str(row.name),
+                f"{row.kind} {row.name}"
+                if row.kind not in ("term", "baseline")
+                else short(row.name),
                 row.direction,
                 when or "whole window",
                 f"{row.statistic:.3f}",
@@ -141,12 +211,12 @@ def hypothesis_summary(
     significant = f"{(details['pvalue'] <= alpha).sum():,} of {len(details):,} significant"
     tables = [
         _header(f"{test.title}: the null is {verdict} at the {100 * alpha:g}% level", facts),
-        Table("Null hypotheses", ["part", "null", "statistic", "P-value"], parts, "llrr"),
+        Table("Null hypotheses", ["", "statistic", "P-value"], parts, "lrr"),
         Table(
             f"Strongest evidence ({significant})",
-            ["", "name", "direction", "when", "statistic", "adj. P"],
+            ["", "direction", "when", "statistic", "adj. P"],
             rows,
-            "llllrr",
+            "lllrr",
         ),
     ]
     return TextSummary(tables, notes)

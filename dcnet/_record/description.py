@@ -22,7 +22,8 @@ class Description:
 
     `node_columns` are the attributes that can colour a figure; `first_attribute` is the first
     of them that the formula uses. `counting` is "events", "amounts", or "either" for whole
-    numbers so large that they may be amounts.
+    numbers so large that they may be amounts. Attributes that are `changing` in time
+    have their first values in `node_columns`.
     """
 
     formula: str | None
@@ -35,6 +36,7 @@ class Description:
     notes: tuple[str, ...]
     node_columns: dict[str, Any]
     first_attribute: str | None
+    changing: tuple[str, ...]
 
     @property
     def window(self) -> Window:

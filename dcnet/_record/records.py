@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
+from dcnet._inference.likelihood import Likelihood
+from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description
 from dcnet._simulation.feedback import Feedback
 
@@ -35,6 +38,14 @@ class ModelRecord:
         return ModelRecord(replace(self.description, node_columns={}), None, None)
 
 
+@dataclass(frozen=True)
+class PooledMixing:
+    """The pooled mixing of one attribute, with the levels of the senders and of the receivers."""
+
+    levels: list[list[object]]
+    blocks: Mixing
+
+
 @dataclass
 class Derived:
     """The parts of a fit that are computed once, on demand. They are saved, and outlive the data.
@@ -45,6 +56,8 @@ class Derived:
     pooled: Pooled | None = None
     band_maxima: Array | None = None
     baseline: Array | None = None
+    likelihood: Likelihood | None = None
+    mixing: dict[str, PooledMixing] = field(default_factory=dict)
     method_notes: list[str] | None = None
     node_effects: dict[int, NodeEstimates] = field(default_factory=dict)
 
@@ -63,15 +76,20 @@ class FitRecord:
 
 @dataclass(frozen=True)
 class PointRecord:
-    """One value a term, with the header and the notes of its summary."""
+    """One value a term, with the header and the notes of its summary.
+
+    `heading` names its column beside other fits.
+    """
 
     estimates: Estimates
-    names: list[str]
+    terms: Terms
     title: str
+    heading: str
     facts: dict[str, str]
     notes: list[str]
     nobs: int
     cov_type: str
+    likelihood: Likelihood | None
 
 
 Record = ModelRecord | FitRecord | PointRecord

@@ -7,31 +7,47 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from dcnet._base.aliases import Ids, Names, Seed, Table, Time, Times
+from dcnet._base.aliases import Array, Ids, Names, Seed, Table, Time, Times
 from dcnet._base.errors import InputError, as_generator, check_flag, check_level, counted, warn
 from dcnet._data.columns import require_frame
 from dcnet._data.events import read_pairs
+from dcnet._estimation.activity import activity_change
 from dcnet._estimation.estimates import Estimates
 from dcnet._inference.fit_check import check_fit
+from dcnet._inference.likelihood import Likelihood
+from dcnet._inference.mixing import Mixing, mixing_path
 from dcnet._inference.predict import predict_rates
 from dcnet._results.coefficients import CoefficientTables
+from dcnet._results.fit_criteria import FitCriteria
 from dcnet._results.gof import GoodnessOfFit
+from dcnet._results.groups import blocks_of, mixing_frame
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.hypothesis_runner import HypothesisRunner
-from dcnet._results.nodes import check_request, node_frame
+from dcnet._results.nodes import change_frame, check_request, node_frame
 from dcnet._results.notes import estimate_notes
 from dcnet._results.point import PointResults
 from dcnet._simulation.from_fit import draw_from_fit
 from dcnet._simulation.with_history import draw_with_history
 
 
-class Analyses(CoefficientTables):
+class Analyses(CoefficientTables, FitCriteria):
     """Other times, the pooled fit, node effects, tests, prediction and simulation."""
 
     def _runner(self, purpose: str) -> HypothesisRunner:
         feedback, workers = self.record.model.feedback, self._fit.workers(purpose)
         history = feedback.history_terms if feedback else np.zeros(len(self._terms), dtype=bool)
         return HypothesisRunner(self._description, self.record.spec, workers, history)
+
+    def _one_time(self, time: Time, label: str) -> Array:
+        times = self._description.labels.clock.inside(time, self._description.axis.limits, label)
+        if len(times) != 1:
+            raise InputError(
+                f"{label} takes one time, not {len(times)}. For several, use fit(times=...)."
+            )
+        return times
+
+    def _likelihood(self) -> Likelihood | None:
+        return self._fit.likelihood()
 
     def at(self, t: Time) -> PointResults:
         """The coefficients at one time, as ordinary statsmodels results.
@@ -45,16 +61,11 @@ class Analyses(CoefficientTables):
         -------
         PointResults
         """
-        description = self._description
-        times = description.labels.clock.inside(t, description.axis.limits, "t")
-        if len(times) != 1:
-            raise InputError(
-                f"at() takes one time, not {len(times)}. For several, use fit(times=...)."
-            )
+        description, times = self._description, self._one_time(t, "t")
         found = self._fit.estimates_at(times[0])
         notes = estimate_notes(description, self.record.spec, times, Estimates.stack([found]))
-        title = f"Coefficients at {description.name_time(times[0])}"
-        return PointResults(self._fit.point(found, title, notes))
+        name = description.name_time(times[0])
+        return PointResults(self._fit.point(found, f"Coefficients at {name}", name, notes))
 
     def pooled(self) -> PointResults:
         """The fit with constant coefficients and node effects that still vary in time.
@@ -99,10 +110,11 @@ class Analyses(CoefficientTables):
             Which effects. An undirected network has one effect a node.
         nodes : id or list of ids, optional
             The nodes to report; all by default.
-        normalize : {"rate", "reference", "center"}
+        normalize : {"rate", "reference", "center", "activity"}
             "rate" makes the mean of exp(effect) 1 and leaves the level in `baseline`.
             "reference" sets one node's beta to zero and leaves the level in alpha. "center"
-            subtracts the mean of the effects that are reported.
+            subtracts the mean of the effects that are reported. "activity" is the node's fitted
+            total rate against the average node's, which no reference level changes.
         reference : id, optional
             That node; the last by default.
         alpha : float
@@ -133,6 +145,74 @@ class Analyses(CoefficientTables):
                 found, estimate=found.estimate - per_unit, ceiling=found.ceiling - per_unit
             )
         return node_frame(self._description, self.times, request, found, alpha)
+
+    def node_changes(
+        self, start: Time, stop: Time, side: str = "sender", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Which nodes grew, and which shrank, against the average node.
+
+        Parameters
+        ----------
+        start, stop : time
+            Any two times in the window. Near its ends, smoothing understates a change.
+        side : {"sender", "receiver"}
+            Whether sent or received events count.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each node, largest rise first. The `estimate` is the change in
+            ``node_effects(normalize="activity")``, with its `std_err`, `lower`, `upper`, `pvalue`
+            (not adjusted for the number of nodes), `ratio`, `n_eff` and `df`.
+        """
+        request = check_request(self._description, side, None, "activity", None)
+        times = np.append(self._one_time(start, "start"), self._one_time(stop, "stop"))
+        if np.isinf(self.record.spec.h_nodes) or not np.ptp(self._description.axis.step_at(times)):
+            raise InputError("A change needs two different times, and a finite bandwidth.")
+        sample, alpha = self.record.model.require_sample("node_changes()"), check_level(alpha)
+        found = activity_change(sample, times, self.record.spec, request)
+        return change_frame(self._description.nodes(request.side), found, alpha)
+
+    def mixing(self, attribute: str, pooled: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """How much more than chance each group meets each other.
+
+        Parameters
+        ----------
+        attribute : str
+            A column of `nodes` with few levels. The formula need not use it.
+        pooled : bool
+            Whether to give one table for the whole window.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (time, sender level, receiver level), or without time if pooled. The
+            `estimate` is the log of a block's events over those expected without the terms that
+            use the attribute, with all else refitted. It comes with `std_err`, `lower`, `upper`,
+            its exponential `ratio`, `n_eff` and `df`. Below 3 effective events it is NaN.
+        """
+        alpha, record = check_level(alpha), self.record
+        if check_flag("pooled", pooled):
+            kept = self._fit.pooled_mixing(attribute)
+            return mixing_frame(kept.blocks, kept.levels, None, alpha)
+        workers = self._fit.workers("mixing()")
+        blocks, levels = blocks_of(self._description, attribute)
+        steps = self._description.axis.step_at(record.grid) * (not np.isinf(record.spec.h_coef))
+        first, rows = np.unique(steps, return_index=True, return_inverse=True)[1:]
+        path = workers.map(mixing_path, record.grid[first], "Mixing", record.spec, blocks)
+        if n_failed := sum(found is None for found in path):
+            warn(
+                f"The mixing is NaN at {counted(n_failed, 'time')} with no converged fit.",
+                ConvergenceWarning,
+            )
+        unknown = Mixing.unknown(blocks.size)
+        return mixing_frame(
+            Mixing.stack([path[k] or unknown for k in rows]), levels, self.times, alpha
+        )
 
     def test_trend(
         self,

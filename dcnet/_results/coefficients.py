@@ -142,7 +142,8 @@ class CoefficientTables(Saveable):
         -------
         pandas.DataFrame
             The columns time, term, estimate, std_err, z, pvalue, lower, upper, estimate_raw,
-            n_eff, converged, df and few_dyads, which flags under 10 degrees of freedom.
+            n_eff, converged, df and few_dyads, which flags under 10 degrees of freedom. ratio,
+            ratio_lower and ratio_upper give the factor on the rate for one unit of the term.
         """
         level = np.full(len(self._terms), check_level(alpha))
         if simultaneous and len(self._terms):

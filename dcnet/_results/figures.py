@@ -13,6 +13,7 @@ from dcnet._base.errors import InputError, first_few
 from dcnet._data.ids import find_ids
 from dcnet._presentation.plot_curves import plot_coefficients, plot_nodes
 from dcnet._presentation.plot_gof import plot_gof
+from dcnet._presentation.plot_mixing import plot_mixing_curves, plot_mixing_table
 from dcnet._presentation.plot_network import plot_network
 from dcnet._record.records import FitRecord
 from dcnet._results.analyses import Analyses
@@ -28,13 +29,19 @@ if TYPE_CHECKING:
     Panels = Axes | Iterable[Axes] | None
 
 _BUSIEST, _STRAYS = 6, 3
+_SCALES = {
+    "rate": "log rate against the average node",
+    "activity": "log total rate against the average node",
+    "center": "effect less the mean effect",
+    "reference": "effect against the reference node",
+}
 _SIDES = ("sender", "receiver")
 
 
-def _by_step(record: FitRecord, frame: pd.DataFrame, item: str) -> pd.DataFrame:
+def _by_step(record: FitRecord, frame: pd.DataFrame, *items: str) -> pd.DataFrame:
     """Rows by time and then by item, with each step once, under its own label."""
     times = record.model.description.label(record.grid).repeat(len(frame) // len(record.grid))
-    return frame.assign(time=times).drop_duplicates(["time", item])
+    return frame.assign(time=times).drop_duplicates(["time", *items])
 
 
 def _fit_names(first: FitRecord, second: FitRecord) -> tuple[str, str]:
@@ -105,7 +112,9 @@ class Figures(Analyses):
         legends = [f"{labels[0]}, {band}", labels[1]] if labels else [f"estimate, {band}"]
         constant = pd.Series(self._fit.pooled().estimates.params if pooled else np.nan, self._terms)
         curves = list(zip(legends, frames, strict=False))
-        return plot_coefficients(curves, constant[names], description.terms.cells, ax, fig)
+        return plot_coefficients(
+            curves, constant[names], description.terms.cells, description.terms.references, ax, fig
+        )
 
     def _busiest(self, sides: list[int]) -> list[Hashable]:
         sample, kept = self.record.model.sample, self.record.derived.node_effects
@@ -151,7 +160,47 @@ class Figures(Analyses):
                 frame = self.node_effects(_SIDES[side], own, normalize, reference, alpha)
                 label = f"{description.side_names[side]} effect, {100 * (1 - alpha):g}% band"
                 curves[side] = label, _by_step(self.record, frame.reset_index(), "node")
-        return plot_nodes(curves, list(chosen), ax, fig)
+        scale = _SCALES[normalize]
+        if normalize != "activity" and (
+            levels := dict.fromkeys(description.terms.references.values())
+        ):
+            scale += f", in events with {' and '.join(levels)}"
+        return plot_nodes(curves, list(chosen), scale, ax, fig)
+
+    def plot_mixing(
+        self,
+        attribute: str | None = None,
+        pooled: bool = False,
+        alpha: float = 0.05,
+        ax: Panels = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot how much more than chance each group meets each other.
+
+        Parameters
+        ----------
+        attribute : str, optional
+            A column of `nodes`; by default the first that the formula uses.
+        pooled : bool
+            Whether to draw one heat map, and not a grid of curves.
+        alpha : float
+            One minus the confidence level.
+        ax, fig : optional
+            One Axes for each pair of levels (or for the heat map), or a figure to draw in.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if (attribute := attribute or self._description.first_attribute) is None:
+            raise InputError("The formula uses no column of nodes. Name one: plot_mixing('group').")
+        frame = self.mixing(attribute, pooled, alpha)
+        if pooled:
+            return plot_mixing_table(frame, attribute, ax, fig)
+        curves = _by_step(self.record, frame.reset_index(), "sender", "receiver")
+        return plot_mixing_curves(
+            curves, attribute, f"{100 * (1 - alpha):g}% pointwise band", ax, fig
+        )
 
     def plot_gof(self, nodes: Ids = None, ax: Panels = None, fig: Figure | None = None) -> Figure:
         """Plot observed against fitted cumulative counts, one line a node.
@@ -176,7 +225,7 @@ class Figures(Analyses):
         if nodes is not None:
             known = description.nodes(0).append(description.nodes(1)).unique()
             named = dict.fromkeys(counts, pd.Series(known[node_codes(known, nodes)]))
-        return plot_gof(counts, named, ax, fig)
+        return plot_gof(counts, named, gof.dispersion, ax, fig)
 
     def plot_network(
         self,

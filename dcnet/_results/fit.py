@@ -10,13 +10,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from dcnet._base.aliases import Array
 from dcnet._base.errors import warn
 from dcnet._base.parallel import Workers
+from dcnet._estimation.activity import activity_path
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
 from dcnet._estimation.pooled import Pooled, estimate_pooled
 from dcnet._inference.curves import band_maxima
+from dcnet._inference.likelihood import Likelihood, static_likelihood
+from dcnet._inference.mixing import Mixing, pooled_mixing
 from dcnet._record.description import Description
-from dcnet._record.records import FitRecord, PointRecord
+from dcnet._record.records import FitRecord, PointRecord, PooledMixing
 from dcnet._results import notes
+from dcnet._results.groups import blocks_of, crossed_attributes
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Fit:
             workers = self.workers("pooled()")
             derived.pooled = estimate_pooled(workers, workers.shared, self.record.spec)
             found = derived.pooled.estimates
-            if warns and (problem := notes.pooled_problem(self.description, found)):
+            for problem in notes.pooled_problems(self.description, found) if warns else ():
                 warn(problem, EstimationWarning if found.converged else ConvergenceWarning)
         return derived.pooled
 
@@ -74,7 +78,8 @@ class Fit:
         if request.normalize == "rate" and side in kept and (is_default or not record.model.sample):
             return kept[side].of_nodes(request.nodes)
         workers = self.workers(f"node_effects(normalize={request.normalize!r})")
-        path = workers.map(node_effect_path, record.grid, "Node effects", record.spec, request)
+        task = activity_path if request.normalize == "activity" else node_effect_path
+        path = workers.map(task, record.grid, "Node effects", record.spec, request)
         found = NodeEstimates.stack(path)
         return kept.setdefault(side, found) if is_default else found
 
@@ -98,23 +103,55 @@ class Fit:
         every = [*notes.design_notes(self.description), *about_estimates, *self.method_notes()]
         return [note for note in every if note]
 
-    def point(self, estimates: Estimates, title: str, about_estimates: list[str]) -> PointRecord:
-        description, all_notes = self.description, self.notes(about_estimates)
-        names, cov_type = list(description.terms.names), self.record.spec.cov_type
-        return PointRecord(
-            estimates, names, title, self.facts(), all_notes, description.n_events, cov_type
-        )
+    def pooled_mixing(self, attribute: str) -> PooledMixing:
+        kept = self.record.derived.mixing
+        if not isinstance(attribute, str) or attribute not in kept:
+            workers = self.workers("mixing()")
+            blocks, levels = blocks_of(self.description, attribute)
+            if (found := pooled_mixing(workers, workers.shared, self.record.spec, blocks)) is None:
+                warn("The pooled mixing did not converge, so it is NaN.", ConvergenceWarning)
+                found = Mixing.unknown(blocks.size)
+            kept[attribute] = PooledMixing(levels, found)
+        return kept[attribute]
+
+    def crossed_mixing(self) -> dict[str, PooledMixing]:
+        """The pooled mixing of the attributes that the formula crosses, as far as it can be had."""
+        if self.record.model.sample is None:
+            used = {
+                x
+                for cross in self.description.terms.crosses
+                for x in self.description.terms.attributes[cross.interactions[0]]
+            }
+            return {name: x for name, x in self.record.derived.mixing.items() if name in used}
+        return {name: self.pooled_mixing(name) for name in crossed_attributes(self.description)}
+
+    def likelihood(self) -> Likelihood | None:
+        record, sample = self.record, self.record.model.sample
+        has_one = record.spec.is_static and self.description.counting != "amounts"
+        if record.derived.likelihood is None and has_one and sample is not None:
+            record.derived.likelihood = static_likelihood(sample, record.spec)
+        return record.derived.likelihood
+
+    def point(
+        self, estimates: Estimates, title: str, heading: str, notes: list[str]
+    ) -> PointRecord:
+        description, cov_type = self.description, self.record.spec.cov_type
+        about = title, heading, self.facts(), self.notes(notes), description.n_events, cov_type
+        return PointRecord(estimates, description.terms, *about, self.likelihood())
 
     def pooled_point(self, warns: bool = False) -> PointRecord:
         pooled = self.pooled(warns)
         about = notes.pooled_notes(self.description, self.record.spec, pooled)
-        return self.point(pooled.estimates, "Pooled coefficients (constant over time)", about)
+        return self.point(
+            pooled.estimates, "Pooled coefficients (constant over time)", "Pooled", about
+        )
 
     def without_data(self) -> Fit:
         """The fit with everything derived that can be, and no events."""
         record = self.record
         if record.model.sample is not None:
             self.pooled(), self.band_maxima(), self.baseline(), self.method_notes()
+            self.crossed_mixing(), self.likelihood()
             for side in record.model.sample.sides:
                 self.node_effects(Request(side, np.arange(record.model.sample.shape[side])))
         return Fit(replace(record, model=record.model.without_data()))

@@ -42,4 +42,7 @@ def estimate_frame(found: Estimates, index: pd.Index, alpha: float | Array) -> p
         "df": found.df,
         "few_dyads": found.few_dyads,
     }
+    with np.errstate(over="ignore"):
+        ratios = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+        columns |= {name: np.exp(columns[source]) for name, source in ratios.items()}
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -30,6 +30,7 @@ from dcnet._inference.heterogeneity import heterogeneity
 from dcnet._inference.maxima import Evidence
 from dcnet._inference.node_trend import node_trend
 from dcnet._record.description import Description
+from dcnet._results.groups import crossed_levels
 from dcnet._results.hypothesis import NetworkTestResults, Part
 
 _PAPER_CELLS = 10
@@ -237,7 +238,16 @@ class HypothesisRunner:
             default = Cells.equally_busy(sample, 1 if spec.is_static else FEWEST_CELLS)
             cells = self._cells(None if whole else given, spec.h_nodes, default)
             evidence = heterogeneity(
-                workers, sample.unit_free(), cells, spec, side, self.history, n_boot, rng, whole
+                workers,
+                sample.unit_free(),
+                cells,
+                spec,
+                side,
+                self.history,
+                crossed_levels(self.description, side),
+                n_boot,
+                rng,
+                whole,
             )
             times = cells.times
         return _Finding(f"all {name}s have the same effect at each time", evidence, times)

@@ -91,5 +91,8 @@ def network_view(
         if len(drawn) < np.count_nonzero(totals):
             heading += f" (the {len(drawn):,} busiest of {len(totals):,} nodes)"
         shown.append(Period(heading, degrees(log)[drawn], _ties(log, position, shift)))
+    ids = description.nodes(0).append(description.nodes(1))
     colours = None if values is None else values.iloc[drawn]
-    return NetworkView(_ties(sample.events, position, shift), colours, shown)
+    return NetworkView(
+        _ties(sample.events, position, shift), [str(ids[k]) for k in drawn], colours, shown
+    )

@@ -11,9 +11,12 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from dcnet._base.aliases import Array, Ids
 from dcnet._base.errors import InputError, check_option, first_few, warn
 from dcnet._data.ids import code_ids
+from dcnet._design.projection import reciprocal
 from dcnet._estimation.node_effects import NodeEstimates, Request
+from dcnet._estimation.spec import MIN_NODE_EVENTS
 from dcnet._record.description import Description
-from dcnet._results.frames import quantile, time_by
+from dcnet._results.frames import quantile, time_by, two_sided
+from dcnet._results.notes import thin_nodes_note
 
 
 def node_codes(labels: pd.Index, nodes: Any, keyword: str = "nodes") -> Array:
@@ -32,8 +35,8 @@ def check_request(
     """Check the arguments of `node_effects`."""
     options = description.options
     check_option("side", side, ("sender", "receiver"))
-    check_option("normalize", normalize, ("rate", "reference", "center"))
-    if options.effects not in ("both", side):
+    check_option("normalize", normalize, ("rate", "reference", "center", "activity"))
+    if options.effects not in ("both", side) and normalize != "activity":
         others = (
             "baseline has the common level"
             if options.effects == "none"
@@ -71,14 +74,17 @@ def node_frame(
     thin = np.isnan(estimate) & np.isfinite(ceiling)
     lower[thin] = -np.inf
     upper[thin] = ceiling[thin] + np.log(special.gammaincinv(n_eff[thin] + 1, 1 - alpha / 2))
+    is_thin = thin | ((n_eff > 0) & (n_eff < MIN_NODE_EVENTS) & np.isnan(estimate))
     if n_open := int(found.undetermined.sum()):
         cause = "a thin reference node, " if request.normalize == "reference" else ""
         warn(
             f"{n_open:,} of {len(estimate):,} node effects are NaN although the nodes have events: "
-            f"they depend on {cause}a thin term, or on groups of nodes that barely meet. Try "
-            'normalize="reference" with a busy reference node, or a wider bandwidth.',
+            f"they depend on {cause}a thin term, or on groups that barely meet. Try "
+            'normalize="activity", or a wider bandwidth.',
             EstimationWarning,
         )
+    if note := thin_nodes_note(int(is_thin.sum()), len(estimate)):
+        warn(note, EstimationWarning)
     columns = {
         "estimate": estimate,
         "std_err": std_err,
@@ -88,3 +94,25 @@ def node_frame(
         "df": df,
     }
     return pd.DataFrame(columns, time_by(times, description.nodes(request.side)[request.nodes]))
+
+
+def change_frame(nodes: pd.Index, found: NodeEstimates, alpha: float) -> pd.DataFrame:
+    """The nodes' changes, from the largest rise to the largest fall, and then the unknown ones."""
+    if n_unknown := int(np.isnan(found.estimate).sum()):
+        warn(
+            f"Thin nodes: {n_unknown:,} of {len(nodes):,} have too few events, or are not at risk, "
+            "at one of the times, so their change is NaN. A wider bandwidth helps.",
+            EstimationWarning,
+        )
+    half = quantile(alpha, found.df) * found.std_err
+    columns = {
+        "estimate": found.estimate,
+        "std_err": found.std_err,
+        "lower": found.estimate - half,
+        "upper": found.estimate + half,
+        "pvalue": two_sided(found.estimate * reciprocal(found.std_err), found.df),
+        "ratio": np.exp(found.estimate),
+        "n_eff": found.n_eff,
+        "df": found.df,
+    }
+    return pd.DataFrame(columns, nodes).sort_values("estimate", ascending=False)

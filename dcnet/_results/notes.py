@@ -11,6 +11,7 @@ from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._presentation.labels import short
 from dcnet._record.description import Description
 
 # The published node tests lose their size below about this many effective events a node.
@@ -20,38 +21,41 @@ _NODE_ERROR_RATIO = 1.5
 
 
 def _names(description: Description, marked: Any) -> str:
-    return first_few(np.array(description.terms.names, dtype=object)[marked], 3)
+    """The first of the marked terms: few enough for a warning of three lines."""
+    names = [
+        x if len(x) <= 60 else short(x) for x in np.array(description.terms.names)[marked].tolist()
+    ]
+    return first_few(names, 2 if len("".join(names[:2])) < 50 else 1)
 
 
-def thin_note(description: Description, estimates: Estimates, nodes: bool = True) -> str:
-    """Sum up the thin terms and nodes of estimates at several times."""
-    sentences = []
-    thin, n_times = estimates.thin, len(estimates.converged)
+def thin_notes(description: Description, estimates: Estimates) -> list[str]:
+    """The warnings on estimates at several times that rest on too little."""
+    notes, thin = [], estimates.thin
     if thin.any():
-        where = f" at {thin.any(axis=1).sum()} of {n_times} times" if n_times > 1 else ""
-        sentences.append(
+        by_level = ", merge levels or change the reference" * bool(description.terms.references)
+        n_times = len(estimates.converged)
+        where = f" at {thin.any(axis=1).sum()} of {n_times} times" * (n_times > 1)
+        notes.append(
             f"Thin terms: {thin.any(axis=0).sum()} of {thin.shape[1]} "
             f"({_names(description, thin.any(axis=0))}) have under {MIN_TERM_EVENTS:g} effective "
-            f"events{where}; {thin.sum():,} of {thin.size:,} estimates are NaN (see n_eff)."
+            f"events{where}, and are NaN there. Widen the bandwidth{by_level}."
         )
-    n_thin, n_effects = np.sum(estimates.thin_nodes), np.sum(estimates.n_nodes)
-    if n_thin and nodes:
-        sentences.append(
-            f"Thin nodes: {n_thin:,} of {n_effects:,} node effects have under {MIN_NODE_EVENTS:g} "
-            "effective event, so node_effects() gives only their upper bound."
-        )
-    if sentences:
-        sentences.append("Other estimates are not affected. A wider bandwidth helps.")
-    if thin.any() and description.terms.references:
-        sentences.append("So does merging rare levels, or choosing a busier reference level.")
     if estimates.fragile.any():
-        sentences.append(
+        notes.append(
             "One pair of nodes carries most of "
             f"{_names(description, estimates.fragile.any(axis=0))} "
-            f"in {counted(estimates.fragile.sum(), 'estimate')}. Dyad standard errors can "
-            'then be too small; use a wider bandwidth, or compare cov_type="events".'
+            f"in {counted(estimates.fragile.sum(), 'estimate')}, whose errors can be too small. "
+            "Widen the bandwidth."
         )
-    return " ".join(sentences)
+    return notes
+
+
+def thin_nodes_note(n_thin: int, n_effects: int) -> str:
+    return bool(n_thin) * (
+        f"Thin nodes: {n_thin:,} of {n_effects:,} node effects have under {MIN_NODE_EVENTS:g} "
+        "effective event, so they have at most an upper bound. That harms no coefficient. A wider "
+        "bandwidth helps."
+    )
 
 
 def few_dyads_note(description: Description, estimates: Estimates) -> str:
@@ -90,7 +94,7 @@ def convergence_note(
         remedy = 'The two-bandwidth equations may have no root there; try method="profile".'
     return (
         f"The solver did not converge at {len(failed)} of {counted(len(times), 'time')} "
-        f"({first_few(failed, quote=False)}), where all estimates are NaN. {remedy}"
+        f"({first_few(failed, 3, quote=False)}), where all estimates are NaN. {remedy}"
     )
 
 
@@ -99,15 +103,22 @@ def estimate_notes(
 ) -> list[str]:
     """The notes on estimates at several times. Some may be empty."""
     failures = convergence_note(description, spec, times, estimates)
-    return [failures, thin_note(description, estimates), few_dyads_note(description, estimates)]
+    nodes = thin_nodes_note(int(np.sum(estimates.thin_nodes)), int(np.sum(estimates.n_nodes)))
+    return [
+        failures,
+        *thin_notes(description, estimates),
+        nodes,
+        few_dyads_note(description, estimates),
+    ]
 
 
-def pooled_problem(description: Description, estimates: Estimates) -> str:
+def pooled_problems(description: Description, estimates: Estimates) -> list[str]:
     """What the pooled fit warns about."""
     if not estimates.converged:
-        return "The pooled fit did not converge, so it is NaN. Try a larger maxiter."
-    note = thin_note(description, Estimates.stack([estimates]), nodes=False)
-    return note and f"In the pooled fit: {note}"
+        return ["The pooled fit did not converge, so it is NaN. Try a larger maxiter."]
+    return [
+        f"In the pooled fit: {x}" for x in thin_notes(description, Estimates.stack([estimates]))
+    ]
 
 
 def pooled_notes(description: Description, spec: Spec, pooled: Pooled) -> list[str]:
@@ -115,17 +126,17 @@ def pooled_notes(description: Description, spec: Spec, pooled: Pooled) -> list[s
     few = few_dyads_note(description, Estimates.stack([pooled.estimates]))
     by_nodes = node_clustering_note(description, spec, pooled)
     return [
-        pooled_problem(description, pooled.estimates),
+        *pooled_problems(description, pooled.estimates),
         few and f"In the pooled fit: {few}",
         by_nodes,
     ]
 
 
 def warn_about(description: Description, spec: Spec, times: Array, estimates: Estimates) -> None:
-    """Give at most one warning on convergence and one on thin terms and nodes."""
+    """Warn about failed times and thin terms."""
     if note := convergence_note(description, spec, times, estimates):
         warn(note, ConvergenceWarning)
-    if note := thin_note(description, estimates):
+    for note in thin_notes(description, estimates):
         warn(note, EstimationWarning)
 
 
@@ -169,7 +180,9 @@ def design_notes(description: Description) -> list[str]:
     """The notes on reference levels, dropped terms and dropped input."""
     terms, notes = description.terms, []
     if terms.references:
-        levels = "; ".join(f"{level} for {factor}" for factor, level in terms.references.items())
+        levels = "; ".join(
+            f"{level} for {short(factor)}" for factor, level in terms.references.items()
+        )
         reading = " Each coefficient is a contrast against them, not a rate." if terms.cells else ""
         notes.append(f"Reference levels: {levels}.{reading}")
     axis = description.axis

@@ -1,6 +1,6 @@
 """Results with one value a term: at one time, or pooled over time."""
 
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,36 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.iolib.summary import Summary
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from dcnet._base.aliases import FilePath
-from dcnet._base.errors import InputError, first_few
-from dcnet._presentation.summary import fit_summary
+from dcnet._base.errors import InputError, first_few, warn
+from dcnet._inference.likelihood import Likelihood
+from dcnet._presentation.labels import Renaming, term_labels
+from dcnet._presentation.summary import Rows, coefficient_tables, fit_summary
 from dcnet._record.records import PointRecord
 from dcnet._results.display import Saveable
+from dcnet._results.fit_criteria import FitCriteria
 from dcnet._results.frames import estimate_frame
+from dcnet._results.table_hooks import TableHooks
 from dcnet._storage import public_object, save
 
 
 class _Names(Model):
     """The part of a model that statsmodels' tests and tables read."""
 
-    def __init__(self, names: list[str]) -> None:
+    def __init__(self, names: list[str], heading: str) -> None:
         super().__init__(np.empty(0), hasconst=False)
-        self.data.xnames, self.data.ynames = names, "events"
+        self.data.xnames, self.data.ynames = names, heading
 
 
-class PointResults(Saveable, LikelihoodModelResults):
+class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
     """Ordinary statsmodels results, as `at` and `pooled` return them.
 
     They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
-    ``t_test``, ``wald_test`` and ``summary``, and work in ``summary_col``.
+    ``t_test``, ``wald_test`` and ``summary``, and work in ``summary_col`` and in maketables'
+    ``ETable``. A static fit's also have ``llf``, ``aic`` and ``bic``.
 
     Attributes
     ----------
@@ -50,9 +56,11 @@ class PointResults(Saveable, LikelihoodModelResults):
     record: PointRecord
 
     def __init__(self, record: PointRecord) -> None:
-        self.record, estimates, names = record, record.estimates, record.names
+        self.record, estimates, names = record, record.estimates, list(record.terms.names)
         params = pd.Series(estimates.params, names, dtype=float)
-        super().__init__(_Names(names), params, pd.DataFrame(estimates.cov, names, names))
+        super().__init__(
+            _Names(names, record.heading), params, pd.DataFrame(estimates.cov, names, names)
+        )
         self._cache: dict[str, Any] = {}
         self.df = pd.Series(estimates.df, names, dtype=float)
         self.use_t = bool(np.isfinite(estimates.df).any())
@@ -63,6 +71,10 @@ class PointResults(Saveable, LikelihoodModelResults):
         self.params_raw = pd.Series(estimates.raw, names, dtype=float)
         self.n_eff = pd.Series(estimates.n_eff, names, dtype=float)
         self.bias = self.params_raw - params
+        self._prefer_plug_in()
+
+    def _likelihood(self) -> Likelihood | None:
+        return self.record.likelihood
 
     def _frame(self, alpha: float = 0.05) -> pd.DataFrame:
         return estimate_frame(self.record.estimates, self.params.index, alpha)
@@ -85,7 +97,7 @@ class PointResults(Saveable, LikelihoodModelResults):
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Intervals at the level ``1 - alpha``, in the columns 0 and 1, for all terms or `cols`."""
         intervals = self._frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
-        return intervals if cols is None else intervals.iloc[cols]
+        return intervals if cols is None else intervals.iloc[np.ravel(cols)]
 
     def _testable(self, r_matrix: ArrayLike, jointly: bool) -> LikelihoodModelResults:
         """Results in which the NaN of thin terms cannot spread to a test that leaves them out."""
@@ -129,12 +141,73 @@ class PointResults(Saveable, LikelihoodModelResults):
             )
         return test
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficient table, with intervals at the level ``1 - alpha``."""
-        record = self.record
-        return fit_summary(
-            record.facts, record.title, self._frame(alpha), None, record.notes, alpha
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, ArrayLike]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """Test that all columns of each term are zero, as in statsmodels.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (str, array_like), optional
+            Further hypotheses, each with its name.
+        combine_terms : list of str, optional
+            Each is tested jointly with all terms whose names contain it.
+        scalar : bool
+            The statistics are always plain numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row for each term. Columns with no estimate are left out of their
+            term's test, with a warning.
+        """
+        groups, known = (
+            pd.Series(self.record.terms.groups, dtype=object),
+            self.bse.notna().to_numpy(),
         )
+        marks = {name: (groups == name).to_numpy() for name in groups.unique()}
+        marks = {name: own for name, own in marks.items() if own.sum() > skip_single}
+        marks |= {x: np.array([x in name for name in groups]) for x in combine_terms or ()}
+        if n_thin := int((~known).sum()):
+            warn(
+                f"The tests leave out {n_thin} of {len(known)} columns, which have no estimate.",
+                EstimationWarning,
+            )
+        hypotheses = {name: np.eye(len(known))[own & known] for name, own in marks.items()}
+        rows = {}
+        for name, matrix in [*hypotheses.items(), *(extra_constraints or ())]:
+            test = self.wald_test(matrix) if np.size(matrix) else None
+            rows[name] = (
+                (test.statistic, float(test.pvalue), test.df_denom) if test else (np.nan, np.nan, 0)
+            )
+        table = pd.DataFrame(
+            list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint"]
+        )
+        return WaldTestResults(None, "chi2", None, table=table.astype({"df_constraint": int}))
+
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: the levels of one node's attribute are absorbed by the node effects."""
+        raise InputError(
+            "t_test_pairwise compares the levels of one factor, which node effects absorb. Use "
+            "t_test() for two coefficients, or mixing() on the full results for all groups."
+        )
+
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: these results hold no node effects."""
+        raise InputError("These results hold no node effects. Use predict() on the full results.")
+
+    def summary(self, alpha: float = 0.05, rename: Renaming = None) -> Summary:
+        """The coefficient table, with intervals at the level ``1 - alpha`` and any new names."""
+        record, cells = self.record, self.record.terms.cells
+        rows = Rows(term_labels(list(self.params.index), cells, rename), cells)
+        tables = coefficient_tables(record.title, self._frame(alpha), rows, alpha)
+        return fit_summary(record.facts, tables, record.notes)
 
     def remove_data(self) -> None:
         """Do nothing: these results hold no data."""

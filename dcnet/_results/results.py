@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import WaldTestResults
 
 from dcnet._base.aliases import FilePath, Seed, Times
 from dcnet._base.atomic import writable
@@ -17,15 +19,26 @@ from dcnet._base.errors import as_generator, check_count, check_level, counted
 from dcnet._base.parallel import Workers
 from dcnet._data.timeline import starts_run
 from dcnet._estimation.estimates import Estimates
-from dcnet._presentation.report import image, write_report
-from dcnet._presentation.summary import fit_summary
+from dcnet._presentation.labels import Renaming, term_labels
+from dcnet._presentation.report import image, sentences, write_report
+from dcnet._presentation.summary import (
+    Rows,
+    coefficient_tables,
+    curve_tables,
+    fit_summary,
+    mixing_tables,
+)
 from dcnet._record.records import FitRecord
 from dcnet._results.figures import Figures
+from dcnet._results.findings import hypothesis_findings, mixing_findings, ratio_findings
 from dcnet._results.frames import estimate_frame
+from dcnet._results.groups import mixing_frame
 from dcnet._results.notes import estimate_notes, pooled_notes
 from dcnet._storage import public_object, save
 
 _CURVE_TIMES = 5
+# The summary shows times that have this share of the estimates that the best time has.
+_WELL_KNOWN = 0.8
 
 
 class DCCoxNetworkResults(Figures):
@@ -58,6 +71,8 @@ class DCCoxNetworkResults(Figures):
         description, grid = self._description, self.record.grid
         if times is None:
             # The ends of the window are the least precise, so the shown times lie inside it.
+            known = np.isfinite(self._estimates.params).sum(axis=1)
+            grid = grid[known >= _WELL_KNOWN * known.max()]
             shown = grid[((np.arange(_CURVE_TIMES) + 0.5) * len(grid) / _CURVE_TIMES).astype(int)]
             shown = shown[starts_run(description.axis.step_at(shown))]
         else:
@@ -68,15 +83,19 @@ class DCCoxNetworkResults(Figures):
         index = pd.MultiIndex.from_product([list(map(description.name_time, shown)), self._terms])
         return estimate_frame(found, index, 0.05)
 
-    def summary(self, alpha: float = 0.05, times: Times | None = None) -> Summary:
-        """The pooled coefficients, the curves at a few times, and notes.
+    def summary(
+        self, alpha: float = 0.05, times: Times | None = None, rename: Renaming = None
+    ) -> Summary:
+        """The pooled mixing of a ``c_i:c_j`` term, the coefficients, and notes.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
         times : int or array_like, optional
-            The times at which to show the curves; by default five of `times`.
+            The times at which to show the curves; by default five that have estimates.
+        rename : dict or callable, optional
+            New names for terms, by their names in `params` or their labels in the summary.
 
         Returns
         -------
@@ -89,11 +108,23 @@ class DCCoxNetworkResults(Figures):
         notes += filter(None, pooled_notes(description, spec, fit.pooled()))
         if self._terms.empty:
             notes.append("The formula has no terms; see node_effects() and baseline.")
-        table = estimate_frame(pooled.estimates, self._terms, check_level(alpha))
-        return fit_summary(pooled.facts, pooled.title, table, curves, notes, alpha)
+        cells, alpha, tables = description.terms.cells, check_level(alpha), []
+        rows = Rows(term_labels(list(self._terms), cells, rename), cells)
+        for name, kept in fit.crossed_mixing().items():
+            tables += mixing_tables(
+                name, mixing_frame(kept.blocks, kept.levels, None, alpha), alpha
+            )
+        frame = estimate_frame(pooled.estimates, self._terms, alpha)
+        tables += coefficient_tables(pooled.title, frame, rows, alpha)
+        tables += [] if curves is None else curve_tables(curves, rows)
+        return fit_summary(pooled.facts, tables, notes)
+
+    def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
+        """Test each whole term in the pooled fit, as `PointResults.wald_test_terms` does."""
+        return self.pooled().wald_test_terms(skip_single)
 
     def report(self, path: FilePath, n_boot: int = 999, rng: Seed = 0) -> None:
-        """Write one self-contained HTML page with the summary, the tests and the figures.
+        """Write one self-contained HTML page of findings, figures, the summary and the tests.
 
         Parameters
         ----------
@@ -103,24 +134,52 @@ class DCCoxNetworkResults(Figures):
             For the tests. The default seed makes the page reproducible.
         """
         writable(path), check_count("n_boot", n_boot), as_generator(rng)
+        gof, terms = functools.cache(self.gof), self._description.terms
+        trend = functools.cache(lambda: self.test_trend(n_boot=n_boot, rng=rng))
+        alike = functools.cache(lambda: self.test_heterogeneity(n_boot=n_boot, rng=rng))
+        crossed = list(self._fit.crossed_mixing())
 
-        def goodness_of_fit() -> str:
-            gof = self.gof()
-            figure = image(
-                lambda fig: self._plot_gof(gof, None, None, fig), "Observed against fitted counts"
-            )
-            return gof.summary().as_html() + figure
+        def ratios() -> list[str]:
+            frame = estimate_frame(self._fit.pooled().estimates, self._terms, 0.05)
+            return ratio_findings(frame.drop(list(terms.cells)))
 
+        def mixing() -> list[str]:
+            return [x for name in crossed for x in mixing_findings(name, self.mixing(name, True))]
+
+        def mixing_figures() -> str:
+            plots = [
+                functools.partial(self.plot_mixing, name, x)
+                for name in crossed
+                for x in (True, False)
+            ]
+            return "".join(image(plot, "Observed over expected events by group") for plot in plots)
+
+        normalize = "activity" if terms.references and self.record.model.sample else "rate"
+        findings = [
+            mixing,
+            ratios,
+            lambda: hypothesis_findings(trend()),
+            lambda: hypothesis_findings(alike()),
+            lambda: [gof().verdict],
+        ]
         sections = {
-            "Summary": lambda: self.summary().as_html(),
+            "Findings": lambda: sentences(findings),
+            **({"Mixing": mixing_figures} if crossed else {}),
             "Coefficients": lambda: image(self.plot, "The coefficient curves"),
-            "Trend test": lambda: self.test_trend(n_boot=n_boot, rng=rng).summary().as_html(),
-            "Heterogeneity test": lambda: (
-                self.test_heterogeneity(n_boot=n_boot, rng=rng).summary().as_html()
+            "The busiest nodes": lambda: image(
+                functools.partial(self.plot_nodes, normalize=normalize), "Node effects over time"
             ),
-            "The busiest nodes": lambda: image(self.plot_nodes, "Node effects over time"),
-            "Goodness of fit": goodness_of_fit,
             "The network": lambda: image(self.plot_network, "The network in four periods"),
+            "Summary": lambda: self.summary().as_html(),
+            "Trend test": lambda: trend().summary().as_html(),
+            "Heterogeneity test": lambda: alike().summary().as_html(),
+            "Goodness of fit": lambda: (
+                gof().summary().as_html()
+                + image(
+                    functools.partial(self._plot_gof, gof(), None, None),
+                    "Observed against fitted counts",
+                )
+            ),
         }
         write_report(path, self._description.formula, sections)
 

@@ -55,9 +55,7 @@ class Feedback:
         feeds = [
             bool(self.widths.keys() & set(factor.variables)) for factor in self.formula.factors
         ]
-        return np.array(
-            [any(feeds[k] for parts in c.products for k, _ in parts) for c in self.columns], bool
-        )
+        return np.array([any(feeds[k] for k in c.factors) for c in self.columns], bool)
 
     @cached_property
     def _lessons(self) -> dict[int, tuple[Rows, Evaluated]]:

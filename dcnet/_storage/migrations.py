@@ -4,6 +4,7 @@ They work on plain dictionaries and import nothing of the package, so they stay 
 classes change.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -19,9 +20,14 @@ def _estimates_from_1(estimates: State) -> State:
     return {name: values for name, values in estimates.items() if name != "nodes"} | added
 
 
-def _with_crosses(model: State) -> State:
-    """Format 1 knows a cross only by its columns, so its reference cells get no rows in tests."""
-    names, cells = model["terms"]["names"], model["terms"]["cells"]
+def _terms_from_1(terms: State, attributes: list[str]) -> State:
+    """Format 1 knows the columns only by name, so tests have no rows for reference cells."""
+    names, cells = terms["names"], terms["cells"]
+    groups = tuple(cells[x][0] if x in cells else re.sub(r"\[.*?\](?=:|$)", "", x) for x in names)
+    used = tuple(
+        tuple(x for x in attributes if re.search(rf"(?<!\w){re.escape(x)}(_i|_j)?(?!\w)", group))
+        for group in groups
+    )
     crosses = []
     for term in dict.fromkeys(cell[0] for cell in cells.values()):
         own = tuple(name for name, cell in cells.items() if cell[0] == term)
@@ -34,7 +40,7 @@ def _with_crosses(model: State) -> State:
                 "directions": np.eye(len(own)),
             }
         )
-    return model | {"crosses": crosses}
+    return terms | {"crosses": crosses, "groups": groups, "attributes": used}
 
 
 def _model_from_1(model: State) -> State:
@@ -45,16 +51,25 @@ def _model_from_1(model: State) -> State:
         feedback = feedback | {"widths": widths, "offsets": ()}
     axis = {"window": model["window"], "limits": model["window"], "observed": None}
     added = {"axis": axis, "step": None, "counting": "events", "feedback": feedback}
-    return _with_crosses(model) | added
+    # It does not say which attributes change, so where anything does, all may.
+    attributes, sample = list(model["node_columns"]), model["sample"]
+    varies = sample and sample["pieces"]["span"] is not None
+    added |= {
+        "changing": tuple(attributes if varies else ()),
+        "terms": _terms_from_1(model["terms"], attributes),
+    }
+    return model | added
 
 
 def _from_1(state: State) -> State:
     """Format 1 had no small-sample correction, and kept node effects as one stack."""
     if state["kind"] == "model":
         return _model_from_1(state)
-    state = state | {"estimates": _estimates_from_1(state["estimates"])}
+    state = state | {"estimates": _estimates_from_1(state["estimates"]), "likelihood": None}
     if state["kind"] == "point":
-        return state
+        terms = _terms_from_1({"names": tuple(state["names"]), "cells": {}}, [])
+        heading = state["title"].removeprefix("Coefficients at ").split(" coefficients")[0]
+        return state | {"terms": terms, "heading": heading}
     kept, node_effects = state["kept"], {}
     if pooled := kept.get("pooled"):
         unknown = np.full(len(pooled["params"]), np.nan)
@@ -75,6 +90,7 @@ def _from_1(state: State) -> State:
         "spec": state["spec"] | {"small_sample": False},
         "derived": {name: kept.get(name) for name in ("band_maxima", "baseline", "method_notes")},
         "pooled": pooled,
+        "mixing": {},
         "node_effects": node_effects,
     }
 

@@ -27,8 +27,10 @@ from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Control
 from dcnet._estimation.spec import Spec
+from dcnet._inference.likelihood import Likelihood
+from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description
-from dcnet._record.records import Derived, FitRecord, ModelRecord, PointRecord, Record
+from dcnet._record.records import Derived, FitRecord, ModelRecord, PointRecord, PooledMixing, Record
 from dcnet._simulation.feedback import Feedback
 from dcnet._storage.values import NotPlain, pack, pack_column, unpack, unpack_column
 
@@ -37,7 +39,8 @@ State = dict[str, Any]
 _EVENTS = "sender receiver time count"
 _ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes"
 _NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined"
-_POINT = "names title facts notes nobs cov_type"
+_LIKELIHOOD = "value n_params"
+_POINT = "title heading facts notes nobs cov_type"
 _GROUPS = "codes size"
 
 
@@ -54,6 +57,8 @@ def to_state(record: Record) -> State:
         return {
             "kind": "point",
             "estimates": _estimates(record.estimates),
+            "terms": _terms(record.terms),
+            "likelihood": record.likelihood and _fields(record.likelihood, _LIKELIHOOD),
             **_fields(record, _POINT),
         }
     derived, pooled = record.derived, record.derived.pooled
@@ -70,6 +75,14 @@ def to_state(record: Record) -> State:
         "derived": _fields(derived, "band_maxima baseline method_notes"),
         "pooled": pooled
         and {"estimates": _estimates(pooled.estimates), "node_bse": pooled.node_bse},
+        "likelihood": derived.likelihood and _fields(derived.likelihood, _LIKELIHOOD),
+        "mixing": {
+            name: {
+                "levels": pack(x.levels),
+                "blocks": _fields(x.blocks, "estimate std_err df n_eff"),
+            }
+            for name, x in derived.mixing.items()
+        },
         "node_effects": {k: _fields(x, _NODE_ESTIMATES) for k, x in derived.node_effects.items()},
     }
 
@@ -79,9 +92,16 @@ def from_state(state: State) -> Record:
     if state["kind"] == "model":
         return _read_model(state)
     estimates, pooled = Estimates(**state["estimates"]), state.get("pooled")
+    likelihood = state["likelihood"] and Likelihood(**state["likelihood"])
     if state["kind"] == "point":
-        return PointRecord(estimates, *(state[name] for name in _POINT.split()))
+        about = {name: state[name] for name in _POINT.split()}
+        return PointRecord(estimates, _read_terms(state["terms"]), likelihood=likelihood, **about)
     derived = Derived(
+        likelihood=likelihood,
+        mixing={
+            name: PooledMixing(unpack(x["levels"]), Mixing(**x["blocks"]))
+            for name, x in state["mixing"].items()
+        },
         pooled=Pooled(Estimates(**pooled["estimates"]), pooled["node_bse"]) if pooled else None,
         node_effects={side: NodeEstimates(**x) for side, x in state["node_effects"].items()},
         **state["derived"],
@@ -96,19 +116,27 @@ def _estimates(estimates: Estimates) -> State:
     return {name: np.asarray(values) for name, values in _fields(estimates, _ESTIMATES).items()}
 
 
+def _terms(terms: Terms) -> State:
+    crosses = [_fields(cross, "columns interactions names directions") for cross in terms.crosses]
+    return _fields(terms, "names absorbed collinear references cells groups attributes") | {
+        "crosses": crosses
+    }
+
+
+def _read_terms(state: State) -> Terms:
+    fields: State = state | {"crosses": tuple(Cross(**cross) for cross in state["crosses"])}
+    return Terms(**fields)
+
+
 def _model(model: ModelRecord) -> State:
     description, labels = model.description, model.description.labels
     shares_nodes = description.options.one_mode
     return {
-        **_fields(description, "formula n_events counting notes first_attribute"),
+        **_fields(description, "formula n_events counting notes first_attribute changing"),
         "axis": _fields(description.axis, "window limits observed"),
         "step": labels.clock.step and _fields(labels.clock.step, "unit size origin day"),
         "node_columns": {k: pack_column(values) for k, values in description.node_columns.items()},
-        "terms": _fields(description.terms, "names absorbed collinear references cells"),
-        "crosses": [
-            _fields(cross, "columns interactions names directions")
-            for cross in description.terms.crosses
-        ],
+        "terms": _terms(description.terms),
         "options": _fields(
             description.options, "network effects self_loops risk_set missing amounts"
         ),
@@ -132,7 +160,7 @@ def _read_model(state: State) -> ModelRecord:
         Clock(**state["clock"], step=state["step"] and Step(**state["step"])),
         unpack(state["columns"]),
     )
-    terms = Terms(**state["terms"], crosses=tuple(Cross(**cross) for cross in state["crosses"]))
+    terms = _read_terms(state["terms"])
     options = Options(**state["options"])
     description = Description(
         state["formula"],
@@ -145,6 +173,7 @@ def _read_model(state: State) -> ModelRecord:
         state["notes"],
         {k: unpack_column(values) for k, values in state["node_columns"].items()},
         state["first_attribute"],
+        state["changing"],
     )
     sample = state["sample"] and _read_sample(state["sample"], description)
     feedback = state["feedback"] and _read_feedback(state["feedback"])
