@@ -106,14 +106,18 @@ def _dispersion(
     """The pairs' summed variances over their summed means, and its error under Poisson noise.
 
     The mean of ``y (y - mu)`` is the variance of y, so pairs with no event need no place in it.
+    Its noise grows as mu cubed, so a few hubs would decide without the weight ``1 / (1 + mu)``.
     """
     left = np.ones(len(observed))
     for side in (0, 1) if sample.undirected and sample.sides else sample.sides:
         left *= np.maximum(1 - fitted / sample.totals[side][pairs[side]], 0)
     n_effects = sum(np.count_nonzero(sample.totals[side]) for side in sample.sides)
+    weights = 1 / (1 + fitted)
+    means = observed * weights
     # A term takes as much freedom as one more node effect.
-    freedom = observed @ left - sample.n_terms * (observed @ (1 - left)) / max(n_effects, 1)
+    freedom = means @ left - sample.n_terms * (means @ (1 - left)) / max(n_effects, 1)
     if freedom < 1:
         return np.nan, np.nan
-    error = np.sqrt(2 * (observed * fitted) @ left) / freedom
-    return max(float(observed @ (observed - fitted) / freedom), 0.0), float(error)
+    slopes = weights * fitted - np.average(weights * fitted, weights=observed)
+    error = np.sqrt((observed * left) @ (2 * weights**2 * fitted + slopes**2)) / freedom
+    return max(float(means @ (observed - fitted) / freedom), 0.0), float(error)

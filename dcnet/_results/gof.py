@@ -45,8 +45,8 @@ class GoodnessOfFit(PrintsSummary):
         The cumulative `observed` and `fitted` counts, indexed by (time, node). In an undirected
         network both count each event at both of its nodes.
     dispersion : float
-        The variance of the pairs' total counts over their mean. Pairs count in proportion to
-        their events, so empty ones do not dilute it. It is near 1 for Poisson counts.
+        The variance of the pairs' total counts over their mean. Pairs count by their fitted
+        events, up to about one, so empty ones do not dilute it. It is near 1 for Poisson counts.
     overdispersed : bool
         Whether the dispersion is above 1.1, and more than three standard errors above 1.
     verdict : str

@@ -130,8 +130,9 @@ def test_gof_counts_and_dispersion():
     )
     np.testing.assert_allclose(halfway["fitted"], np.bincount(j, fitted) / 2)
     left = (1 - fitted / np.bincount(i, counts)[i]) * (1 - fitted / np.bincount(j, counts)[j])
-    freedom = counts @ left - counts @ (1 - left) / 24
-    assert gof.dispersion == pytest.approx(counts @ (counts - fitted) / freedom)
+    means = counts / (1 + fitted)
+    freedom = means @ left - means @ (1 - left) / 24
+    assert gof.dispersion == pytest.approx(means @ (counts - fitted) / freedom)
     assert not gof.overdispersed and "No overdispersion" in str(gof)
 
 
@@ -147,6 +148,13 @@ def test_silent_nodes_and_sparsity_do_not_dilute_the_dispersion(burst):
     assert padded.dispersion == pytest.approx(active.dispersion)
     assert active.dispersion == pytest.approx(burst, rel=0.15)
     assert active.overdispersed == ('Keep cov_type="dyad"' in active.verdict) == (burst > 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hubs_are_no_overdispersion(seed):
+    rng = np.random.default_rng(seed)
+    gof = DCCoxNetwork(dcnet.simulate(*rng.normal(0.5, 1.2, (2, 50)), rng=rng)).fit(1, np.inf).gof()
+    assert gof.dispersion == pytest.approx(1, abs=0.12) and not gof.overdispersed
 
 
 def test_gof_measures_frailty():
