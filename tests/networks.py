@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,11 @@ def make_dyads(n=12, seed=0, loops=False):
     sender, receiver = np.nonzero(np.ones((n, n)) - (not loops) * np.eye(n))
     w = np.random.default_rng([seed, 2]).normal(size=len(sender))
     return pd.DataFrame({"sender": sender, "receiver": receiver, "w": w})
+
+
+def remstats(*names):
+    """Tables of a simulated network, with the statistics and fits of the R package remstats."""
+    return [pd.read_csv(Path(__file__).parent / "reference/remstats" / f"{x}.csv") for x in names]
 
 
 def dated(events, days=1000):

@@ -284,3 +284,16 @@ def span_rows(pairs, cuts, covariates, events, **options):
         event_row.append(position[i, j, *covariates(i, j, t)])
     frame = pd.DataFrame(rows, columns=["i", "j", "start", "stop"])
     return Explicit(frame, z, event_row, events["time"], window=(cuts[0], cuts[-1]), **options)
+
+
+def balanced_mixing(tables, groups):
+    """The log of each block's total over that of the tables balanced by row and column."""
+    marks, possible = np.eye(groups.max() + 1)[groups], 1 - np.eye(len(groups))
+    expected = np.zeros(possible.shape)
+    for table in tables:
+        v = np.ones(len(groups))
+        for _ in range(50):
+            u = table.sum(axis=1) / (possible @ v)
+            v = table.sum(axis=0) / (u @ possible)
+        expected += np.outer(u, v) * possible
+    return np.log((marks.T @ sum(tables) @ marks) / (marks.T @ expected @ marks))

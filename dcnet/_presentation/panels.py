@@ -92,17 +92,17 @@ def time_axis(ax: Axes, times: pd.Index, small: bool = False) -> None:
 
     tidy(ax)
     ax.margins(x=0)
-    most, is_date = 3 if small else 5, time_values(times).dtype.kind == "M"
+    most, is_date = 4 if small else 5, time_values(times).dtype.kind == "M"
     if is_date:
-        locator = dates.AutoDateLocator(minticks=1, maxticks=most)
-        locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500]
+        locator = dates.AutoDateLocator(minticks=2, maxticks=most)
+        locator.intervald[dates.YEARLY] = [1, 2, 4, 5, 8, 10, 20, 40, 50, 100, 200, 500]
         locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         whole = np.ptp(time_values(times)) >= most
         ax.xaxis.set_major_locator(
-            ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
+            ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2)
         )
     ax.xaxis.get_offset_text().set_fontsize(SMALL)
     if not small and (ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row()):  # type: ignore[union-attr]

@@ -67,7 +67,8 @@ def plot_mixing_table(frame: pd.DataFrame, attribute: str, ax: Any, fig: Any) ->
     panel.set_yticks(range(len(senders)), map(plot_text, senders), fontsize=SMALL)
     panel.set_xlabel(plot_text(f"{attribute} of j"), fontsize=SMALL)
     panel.set_ylabel(plot_text(f"{attribute} of i"), fontsize=SMALL)
-    title(panel, f"Mixing by {attribute}: observed over expected events (* differs from 1)", 55)
+    heading = f"Mixing by {attribute}\nobserved over expected events; * differs from 1"
+    panel.set_title(plot_text(heading), fontsize=9)
     bar = fig.colorbar(image, ax=panel)
     bar.set_label(_SCALE, fontsize=SMALL)
     bar.ax.tick_params(labelsize=SMALL)

@@ -37,7 +37,9 @@ terms = {(a, b): f"{marks[a]}_i:{marks[b]}_j" for a in continents for b in conti
 formula = "~ " + " + ".join(terms.values())
 
 res = dcnet.DCCoxNetwork.from_formula(formula, events, nodes).fit(bandwidth=bandwidth)
-naive = dcnet.DCCoxNetwork.from_formula(formula, events, nodes, effects="none")
+# Node effects absorb the main effects. Without them the products would measure something else.
+main_effects = "".join(f" + {mark}_i + {mark}_j" for mark in marks.values())
+naive = dcnet.DCCoxNetwork.from_formula(formula + main_effects, events, nodes, effects="none")
 naive = naive.fit(bandwidth=res.bandwidth)
 print(marks, res.summary(), sep="\n")
 print(res.test_trend("nodes", rng=0))
@@ -46,7 +48,7 @@ print(res.test_trend("coef", rng=0))
 
 arguments.out.mkdir(parents=True, exist_ok=True)
 res.plot_network(color="continent").savefig(arguments.out / "network.png", dpi=150)
-res.plot_nodes(normalize="center").savefig(arguments.out / "nodes.png", dpi=150)
+res.plot_nodes(normalize="activity").savefig(arguments.out / "nodes.png", dpi=150)
 
 size = len(continents)
 figure, axes = plt.subplots(size, size, figsize=(9, 7), squeeze=False, layout="constrained")

@@ -83,7 +83,7 @@ def test_interaction_is_patsys_block():
         Explicit.fixed(PAIRS, block, EVENTS).solve(0.5, 0.2).gamma,
         atol=1e-7,
     )
-    assert "b for C(group_i, Treatment('b')); a for group_j" in str(res.summary())
+    assert "b for group_i; a for group_j" in str(res.summary())
 
 
 def test_kept_self_loops():

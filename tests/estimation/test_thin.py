@@ -21,18 +21,18 @@ def model(formula, events=EVENTS, nodes=NODES, **options):
 
 
 def test_silent_nodes_change_nothing_else():
-    with pytest.warns(EstimationWarning, match="Thin nodes: 12 of 84") as caught:
-        res = model("~ same(group)", nodes=make_nodes(14)).fit(3, 0.2)
+    res = model("~ same(group)", nodes=make_nodes(14)).fit(3, 0.2)
     clean = model("~ same(group)").fit(3, 0.2)
-    assert len(caught) == 1
+    assert "Thin nodes: 12 of 84" in str(res.summary())
     assert_same_fit(res, clean)
-    effects, wanted = res.node_effects(), clean.node_effects()
+    with pytest.warns(EstimationWarning, match="Thin nodes: 6 of 42"):
+        effects, wanted = res.node_effects(), clean.node_effects()
     pd.testing.assert_frame_equal(effects.loc[wanted.index], wanted, atol=1e-6)
     np.testing.assert_allclose(res.baseline, clean.baseline)
     silent = effects.loc[(0.5, 13)]
     assert np.isnan(silent["estimate"]) and silent["lower"] == -np.inf and silent["n_eff"] == 0
     with pytest.warns(EstimationWarning, match="thin reference node"):
-        assert res.node_effects(normalize="reference")["estimate"].isna().all()
+        assert res.node_effects(nodes=range(12), normalize="reference")["estimate"].isna().all()
 
 
 @allow_thin

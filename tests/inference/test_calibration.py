@@ -14,6 +14,7 @@ from tests.studies import (
     dependent,
     hypotheses,
     published,
+    questions,
     real,
     steps,
     unbalanced,
@@ -119,3 +120,8 @@ def test_node_errors_cover_where_dyad_errors_do_not(network):
     assert found["node", "intervals"].mean() > max(0.8, found["dyad", "intervals"].mean())
     assert found["dyad", "summary advises node"].mean() > 0.5
     assert not found["node", "summary advises node"].any()
+
+
+def test_mixing_and_node_changes_are_covered_in_bursts():
+    for answer, covered in run(questions.questions_fit, "~ g_i:g_j", runs=8).items():
+        assert np.nanmean(covered) > 0.82, answer

@@ -127,7 +127,7 @@ def test_rates_are_per_day_with_dates():
 def test_counts_equal_repeated_rows(cov_type):
     events = EVENTS.assign(time=EVENTS["time"].round(-2))
     counted = events.value_counts().rename("n").reset_index()
-    counted.loc[len(counted)] = [0, 1, 5000, 0]
+    counted.loc[len(counted)] = [0, 1, 500, 0]
     first, second = (
         DCCoxNetwork.from_formula(FORMULA, table, NODES, counts=name).fit(4, cov_type=cov_type)
         for table, name in ((events, None), (counted, "n"))

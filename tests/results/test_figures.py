@@ -101,7 +101,7 @@ def test_nodes_gof_and_network(res):
 
     senders = rendered(res.plot_gof(NAMES[1:3])).axes[0]
     assert curve(senders, "_hidden").get_ydata()[-1] == (EVENTS["sender"] == "_hidden").sum()
-    assert len(senders.get_legend().get_texts()) == 2
+    assert [x.get_text() for x in senders.get_legend().get_texts()][2:] == ["95% band"]
 
     figure = rendered(res.plot_network(periods=2))
     assert len(figure.axes) == 2
@@ -137,7 +137,7 @@ def test_the_report_is_self_contained_and_names_stay_text(res, tmp_path):
     res.report(tmp_path / "page.html", n_boot=19)
     page = Page(tmp_path / "page.html")
     assert not page.tags & {"script", "i", "link"}
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 4
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 6
     assert "<i>b$^{$" in page.text and "Heterogeneity test: the null is" in page.text
     assert "Not available" not in page.text
     assert not plt.get_fignums()

@@ -51,7 +51,9 @@ def assert_same_tables(found, wanted):
     ):
         pd.testing.assert_frame_equal(member(found), member(wanted), rtol=1e-5)
     assert found.bandwidth == wanted.bandwidth
-    assert str(found.summary()) == str(wanted.summary())
+    # A file without events lacks the mixing table, unless it was saved with one.
+    shown, whole = (str(r.summary()).partition("Pooled coef")[2] for r in (found, wanted))
+    assert shown and shown == whole
 
 
 def assert_same_with_data(found, wanted):
@@ -128,6 +130,7 @@ def test_remove_data(res):
     assert len(file.getvalue()) < len(pickle.dumps(res))
     assert len(light.model.endog) == 0 and len(res.model.endog) == len(EVENTS)
     assert_same_tables(light, res)
+    assert str(light.summary()) == str(res.summary())
     assert len(light.plot(simultaneous=True, fig=OFFSCREEN).axes) == 5
     assert len(light.plot_nodes(fig=OFFSCREEN).axes) == 6
     for call in (

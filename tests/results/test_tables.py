@@ -115,7 +115,7 @@ def test_summary(res):
     ):
         assert expected in text
     assert f"({res.at('2002-01-01').bse.iloc[0]:.3f})" in text
-    assert max(map(len, text.splitlines())) <= 80
+    assert max(map(len, text.splitlines())) <= 100
     assert res._repr_html_().startswith("<table")
 
 

@@ -58,6 +58,15 @@ def real_size(run):
     return rows
 
 
+def real_history(run):
+    """Shuffled times leave no memory, and keep the nodes' shares constant."""
+    rows = []
+    for name in ("football", "hospital"):
+        found = run(size_fit, name, WITH_HISTORY, "shuffled", runs=RUNS)
+        rows.append({"network": name} | {test: percent(p <= 0.05) for test, p in found.items()})
+    return rows
+
+
 def power_fit(rng, name):
     def gamma(t):
         return PLANTED_TRENDS[name] * (1 + np.cos(np.pi * t))

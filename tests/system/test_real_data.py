@@ -1,6 +1,7 @@
 """Default fits on public networks finish, with no finite nonsense."""
 
 import importlib.util
+import zlib
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import dcnet
 from dcnet import DCCoxNetwork
 from tests.networks import allow_thin
+from tests.studies.real import size_fit
 
 pytestmark = [allow_thin, pytest.mark.filterwarnings("ignore:Dropped .* self-loops")]
 
@@ -28,7 +30,7 @@ def test_football(real_data):
     assert_sensible(res, 12, 0.5)
     text = str(res.summary())
     assert "Africa for continent_i" in text and "Thin terms" in text
-    assert max(map(len, text.splitlines())) <= 120
+    assert max(map(len, text.splitlines())) <= 100
     assert res.node_effects()["estimate"].abs().max() < 12
 
 
@@ -51,6 +53,13 @@ def test_bikeshare(real_data, spells):
     res = DCCoxNetwork.from_formula(formula, *real_data("bikeshare"), spells=spells).fit()
     assert_sensible(res, 10, 0.95)
     assert np.sign(res.pooled().params).tolist() == [1, -1]
+
+
+def test_a_shared_fit_converges_on_a_network_that_nearly_falls_apart(real_data):
+    real_data("bikeshare")
+    # In this sample the last Newton steps circle within rounding error.
+    rng = np.random.default_rng([zlib.crc32(b"size_fit('bikeshare', '~ x_i:x_j', 'rotated')"), 173])
+    assert all(0 < p <= 1 for p in size_fit(rng, "bikeshare", "~ x_i:x_j", "rotated").values())
 
 
 def test_hospital(real_data):
