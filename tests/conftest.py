@@ -34,3 +34,12 @@ def real_data():
         return [pd.read_csv(next(folder.glob(f"{f}.csv*"))) for f in files or ("events", "nodes")]
 
     return read
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write

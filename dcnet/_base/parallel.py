@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 
 from dcnet._base.errors import InputError
 
@@ -40,7 +41,11 @@ class Workers:
             not isinstance(self.n_jobs, numbers.Integral) or not self.n_jobs
         ):
             raise InputError(f"n_jobs={self.n_jobs!r} must be a number of workers, or -1 for all.")
-        if self.progress not in (None, True, False):
+        if not isinstance(self.progress, int | np.bool_ | None) or self.progress not in (
+            None,
+            0,
+            1,
+        ):
             raise InputError(f"progress={self.progress!r} must be True, False or None.")
 
     def map(self, task: Task[T], items: Any, label: str, *arguments: Any) -> list[T]:
@@ -68,7 +73,11 @@ class Workers:
             joblib.delayed(_run_block)(task, shared, items[first : first + size], arguments)
             for first in range(0, len(items), size)
         )
-        for block in joblib.Parallel(n_workers, return_as="generator", batch_size=1)(calls):
+        try:
+            parallel = joblib.Parallel(n_workers, return_as="generator", batch_size=1)
+        except ValueError:  # some backends return all results at once
+            parallel = joblib.Parallel(n_workers, batch_size=1)
+        for block in parallel(calls):
             yield from block
 
     def _on_workers(self) -> Any:

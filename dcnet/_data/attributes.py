@@ -19,7 +19,7 @@ from dcnet._data.columns import (
     plain_values,
     unusable,
 )
-from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids
+from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids, gather_ids
 from dcnet._data.network import Attributes, Labels, Options
 from dcnet._data.timeline import Timeline, distinct, starts_run
 
@@ -47,33 +47,51 @@ class NodeTable:
     def labels(self) -> pd.Index:
         return self.listed[self.code >= 0].rename("node")
 
-    def encode(self, ids: pd.Series, source: str, needed: Array | None = None) -> Array:
-        """Code the ids of another table. Unknown ones are -1 in rows that are not `needed`."""
-        remedy = "Add them to nodes, remove their rows, or name the id column with node=."
+    def encode(self, ids: pd.Series, source: str, needed: Array | bool) -> tuple[Array, Array]:
+        """Code the ids of another table, and mark unknown ones, which are errors if `needed`."""
         found = find_ids(ids, self.listed)
-        if (unknown := found < 0).any():
-            code_ids(
-                ids[unknown if needed is None else unknown & needed], self.listed, source, remedy
+        if ((unknown := found < 0) & needed).any():
+            remedy = 'Add them to nodes, name the id column with node=, or pass missing="drop".'
+            code_ids(ids[unknown & needed], self.listed, source, remedy)
+        return found if (self.code >= 0).all() else np.append(self.code, -1)[found], unknown
+
+
+def _ids_are_the_index(nodes: pd.DataFrame, node: Any) -> bool:
+    return node not in nodes.columns and node in ("node", nodes.index.name)
+
+
+def refuse_row_numbers(
+    nodes: pd.DataFrame, node: Any, used: Collection[str], mentions: list[pd.Series]
+) -> None:
+    """Row numbers are no ids if a column that the formula does not use would serve as well."""
+    rows = pd.RangeIndex(len(nodes))
+    if not (_ids_are_the_index(nodes, node) and nodes.index.equals(rows)):
+        return
+    for name, values in nodes.items():
+        is_named = str(name).strip().lower() in _ID_NAMES
+        if not is_named and (name in used or not _could_be_ids(values, mentions)):
+            continue
+        if list(values) != list(rows):
+            raise InputError(
+                f"nodes has no column 'node', and its index only numbers the rows. Did you mean "
+                f"{name!r}? Pass node={name!r}, or add a column 'node'."
             )
-        return found if (self.code >= 0).all() else np.append(self.code, -1)[found]
+
+
+def _could_be_ids(values: pd.Series, mentions: list[pd.Series]) -> bool:
+    if not values.map(pd.api.types.is_scalar).all() or not values.is_unique or values.hasnans:
+        return False
+    mentioned = pd.Series(gather_ids(mentions))
+    own, numbered = (find_ids(mentioned, x) >= 0 for x in (pd.Index(values), values.index))
+    return bool(own.any() and own.sum() >= numbered.sum())
 
 
 def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
     """The id column of a node table or, without it, the index."""
-    if node in nodes.columns or (node != "node" and node != nodes.index.name):
-        ids = column(nodes, node, "nodes", "node")
-    else:
+    if _ids_are_the_index(nodes, node):
         ids = pd.Series(nodes.index.to_flat_index())
-        likely = [name for name in nodes if str(name).strip().lower() in _ID_NAMES]
-        if (
-            likely
-            and nodes.index.equals(pd.RangeIndex(len(nodes)))
-            and list(nodes[likely[0]]) != list(ids)
-        ):
-            raise InputError(
-                f"nodes has no column 'node', and its index only numbers the rows. Did you mean "
-                f"{likely[0]!r}? Pass node={likely[0]!r}, or add a column 'node'."
-            )
+    else:
+        ids = column(nodes, node, "nodes", "node")
     if (absent := absent_ids(ids)).any():
         raise InputError(
             f"Column {node!r} of nodes has no id in rows {first_few(nodes.index[absent])}. "
@@ -178,9 +196,11 @@ def read_nodes(
         complete[gaps] = False
     code = np.where(complete, np.cumsum(complete) - 1, -1)
     rows = order[complete[position[order]]]
+    if len(rows) == 0:
+        raise InputError("nodes has no complete row. Check the table and the formula's columns.")
     values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
     timeline = Timeline(code[position[rows]], start[rows], stop[rows])
-    first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=node, errors="ignore")
+    first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=[node], errors="ignore")
     changing: tuple[str, ...] = ()
     if len(later := np.flatnonzero(~starts_run(timeline.key))):
         now, before = (
@@ -230,8 +250,12 @@ def read_dyads(
                 f"Column {name!r} of dyads is missing in rows {first_few(dyads.index[absent])}. "
                 "Give each row both ids, or remove it."
             )
-        codes.append(side.encode(ids, f"Column {name!r} of dyads"))
-    i, j = codes
+        codes.append(side.encode(ids, f"Column {name!r} of dyads", options.missing == "raise"))
+    (i, no_sender), (j, no_receiver) = codes
+    if n_unknown := (no_sender | no_receiver).sum():
+        notes.append(
+            f"Dropped {counted(n_unknown, 'row')} of dyads with ids that are not in nodes."
+        )
     rows = np.flatnonzero((i >= 0) & (j >= 0) & ((i != j) | (not options.drops_loops)))
     if len(rows) == 0:
         raise InputError("dyads lists no pair of the network. Add its rows, or leave it out.")

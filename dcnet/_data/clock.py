@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,15 @@ import pandas as pd
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.columns import as_floats
-from dcnet._data.dates import typed_times
+from dcnet._data.dates import TimeCode
 from dcnet._data.steps import DAYS_A_MONTH, Step
 from dcnet._data.widths import fixed_width, in_months
+from dcnet._data.zones import in_zone, zone_name
 
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
+_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+# Tables often end an open spell in the year 9999.
+_NEVER = (9000 - 1970) * 365
 _KIND_NAMES = {"number": "numbers", "date": "dates", "duration": "durations"}
 
 
@@ -26,13 +30,9 @@ def _kind_of(times: pd.Series) -> str:
     return "duration" if times.dtype.kind == "m" else "number"
 
 
-def _zone_name(zone: Any) -> str:
-    """A name that pandas turns back into the zone."""
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    if name:
-        return str(name)
-    offset = zone.utcoffset(None)
-    return str(datetime.timezone(offset)) if offset else "UTC"
+def _frequency(name: str) -> str:
+    """A frequency as every release of pandas spells it, from the spelling of any."""
+    return re.sub(r"^(\d*)([A-Z])(?![A-Za-z])", lambda x: x[1] + _RENAMED.get(x[2], x[2]), name)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Clock:
 
     `origin` counts seconds from 1970 (UTC) or from zero duration. It lies near the first event,
     so that floats keep the data's resolution. `period` is a frequency, for Period input. With a
-    `step`, the floats count steps instead.
+    `step`, the floats count steps instead. Every time that the user gives may be in the `code`.
     """
 
     kind: str = "number"
@@ -50,9 +50,10 @@ class Clock:
     zone: str | None = None
     period: str | None = None
     step: Step | None = None
+    code: TimeCode = TimeCode()  # noqa: RUF009
 
     @classmethod
-    def of(cls, times: pd.Series) -> Clock:
+    def of(cls, times: pd.Series, code: TimeCode) -> Clock:
         """The clock for complete, typed event times."""
         kind = _kind_of(times)
         if kind == "number":
@@ -62,9 +63,8 @@ class Clock:
             period, times = times.array.freqstr, times.dt.start_time
         unit = times.dt.unit
         origin = int(times.array.asi8.min()) // (_TICKS_PER_DAY[unit] // 86_400)
-        zone = getattr(times.dtype, "tz", None)
-        name = None if zone is None else _zone_name(zone)
-        return cls(kind, origin, "ns" if unit == "ns" else "us", name, period)
+        zone = None if getattr(times.dtype, "tz", None) is None else zone_name(times)
+        return cls(kind, origin, "ns" if unit == "ns" else "us", zone, period, code=code)
 
     def to_floats(self, values: Any, label: str) -> Array:
         """Convert a column, a list or one time. Missing times become NaN."""
@@ -82,20 +82,24 @@ class Clock:
 
     def wall_days(self, days: Array) -> Array:
         """Dates on the continuous scale as days since 1970 on the local clock."""
-        stamps = self._stamps(days).tz_localize(None).as_unit("us")
+        stamps = self._stamps(days, "us").tz_localize(None)
         whole, rest = np.divmod(stamps.asi8, _TICKS_PER_DAY["us"])
         return whole + rest / _TICKS_PER_DAY["us"]
 
     def _continuous(self, values: Any, label: str) -> Array:
         if not isinstance(values, pd.Series):
             listed = values if pd.api.types.is_list_like(values) else [values]
-            values = pd.Series(listed if hasattr(listed, "dtype") else list(listed))
+            values = pd.Series(listed if getattr(listed, "ndim", 0) == 1 else list(listed))
         if self.kind == "duration" and pd.api.types.infer_dtype(values) == "string":
             parsed = pd.to_timedelta(values, errors="coerce")
             values = parsed if parsed.notna().equals(values.notna()) else values
-        if self.kind == "date" and pd.api.types.infer_dtype(values) == "string":
+        if (
+            self.kind == "date"
+            and pd.api.types.infer_dtype(values) == "string"
+            and not self.code.unit
+        ):
             values = values.str.replace(r"^(\d{4})$", r"\1-01-01", regex=True)
-        times = typed_times(values, label)
+        times = self.code.read(values, label, strict=False)
         absent = times.isna().to_numpy()
         if absent.all():
             return np.full(len(times), np.nan)
@@ -109,16 +113,19 @@ class Clock:
             return as_floats(times)
         if isinstance(times.dtype, pd.PeriodDtype):
             times = times.dt.start_time
+        never = np.zeros(len(times), dtype=bool)
         if self.kind == "date":
-            times = self._in_own_zone(times, label)
+            never = times.array.asi8 // _TICKS_PER_DAY[times.dt.unit] >= _NEVER
+            times = self._in_own_zone(times.mask(never) if never.any() else times, label)
         per_day = _TICKS_PER_DAY[times.dt.unit]
-        ticks = np.where(absent, 0, times.array.asi8)
+        ticks = np.where(absent | never, 0, times.array.asi8)
         seconds, fraction = np.divmod(ticks, per_day // 86_400)
-        return np.where(absent, np.nan, (seconds - self.origin) / 86_400 + fraction / per_day)
+        days = (seconds - self.origin) / 86_400 + fraction / per_day
+        return np.select([absent, never], [np.nan, np.inf], days)
 
     def _in_own_zone(self, times: pd.Series, label: str) -> pd.Series:
         if times.dt.tz is None:
-            return times if self.zone is None else times.dt.tz_localize(self.zone)
+            return pd.Series(in_zone(pd.DatetimeIndex(times), self.zone))
         if self.zone is None:
             raise InputError(
                 f"{label} has a time zone and the events' times have none. "
@@ -134,23 +141,22 @@ class Clock:
         if self.kind == "number":
             return pd.Index(floats, name="time")
         if self.step is None or self.step.unit == "plain":
-            index = self._stamps(floats)
+            index = self._stamps(floats, self.unit)
         else:
             ticks = np.round(floats * _TICKS_PER_DAY["ms"]).astype(np.int64)
             index = pd.DatetimeIndex(ticks.view("M8[ms]"), name="time").as_unit(self.unit)
-            summer = np.ones(len(index), dtype=bool)
-            index = index.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
-        return index if self.period is None else index.to_period(self.period)
+            index = in_zone(index, self.zone)
+        return index if self.period is None else index.to_period(_frequency(self.period))
 
-    def _stamps(self, floats: Array) -> pd.Index:
-        per_day = _TICKS_PER_DAY[self.unit]
+    def _stamps(self, floats: Array, unit: str) -> pd.Index:
+        per_day = _TICKS_PER_DAY[unit]
         ticks = np.round(floats * per_day)
-        if self.unit == "ns" and np.abs(floats).max(initial=0) > 10:
+        if unit == "ns" and np.abs(floats).max(initial=0) > 10:
             ticks = np.round(floats * (per_day // 1000)).astype(np.int64) * 1000  # beyond floats
         ticks = ticks.astype(np.int64) + self.origin * (per_day // 86_400)
         if self.kind == "duration":
-            return pd.TimedeltaIndex(ticks.view(f"m8[{self.unit}]"), name="time")
-        index = pd.DatetimeIndex(ticks.view(f"M8[{self.unit}]"), name="time")
+            return pd.TimedeltaIndex(ticks.view(f"m8[{unit}]"), name="time")
+        index = pd.DatetimeIndex(ticks.view(f"M8[{unit}]"), name="time")
         return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
 
     def nameable_step(self, times: Array) -> Array:

@@ -12,16 +12,13 @@ from dcnet._base.errors import InputError, counted, first_few, suggestion
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
-def require_frame(table: Any, name: str) -> pd.DataFrame:
-    """Return the table as a DataFrame."""
-    if isinstance(table, pd.DataFrame):
-        return table
-    if isinstance(table, dict):
-        return pd.DataFrame(table)
-    raise InputError(
-        f"{name} must be a pandas DataFrame, not {type(table).__name__}. "
-        "dcnet.read_table(path) makes one from a file."
-    )
+def require_name(keyword: str, name: Any) -> None:
+    """Refuse values where the name of a column belongs."""
+    if not types.is_hashable(name) or name is pd.NA:
+        raise InputError(
+            f"{keyword}= takes the name of a column, not a {type(name).__name__}. Add the values "
+            "to the table, and pass their name."
+        )
 
 
 def column(table: pd.DataFrame, name: Any, table_name: str, keyword: str = "") -> pd.Series:
@@ -35,6 +32,18 @@ def column(table: pd.DataFrame, name: Any, table_name: str, keyword: str = "") -
     values = table[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"{table_name} has several columns named {name!r}. Rename all but one.")
+    return require_plain(values, f"Column {name!r} of {table_name}")
+
+
+def require_plain(values: pd.Series, label: str) -> pd.Series:
+    """Refuse cells that hold several values, or complex numbers."""
+    is_mixed = values.dtype == object and types.infer_dtype(values).startswith(("mixed", "unknown"))
+    if values.dtype.kind == "c" or (is_mixed and not all(map(types.is_hashable, values))):
+        odd = next(x for x in values if isinstance(x, complex) or not types.is_hashable(x))
+        raise InputError(
+            f"{label} holds {type(odd).__name__} values, such as {odd!r:.40}. Give each row one "
+            "plain value; DataFrame.explode() makes a row for each item of a list."
+        )
     return values
 
 
@@ -52,7 +61,7 @@ def as_floats(values: pd.Series) -> Array:
 
 def unusable(values: pd.Series) -> Array:
     """Mark missing and infinite values."""
-    if holds_numbers(values) and values.dtype.kind not in "iu":
+    if holds_numbers(values) and types.infer_dtype(values) != "integer":
         return ~np.isfinite(as_floats(values))
     return values.isna().to_numpy()
 
@@ -74,7 +83,8 @@ def plain_values(values: pd.Series) -> Array | pd.Categorical:
     if kind == "boolean":
         return values.to_numpy(dtype=bool)
     if kind == "integer":
-        return values.to_numpy(dtype=np.int64)
+        fits = len(values) == 0 or -(2**63) <= int(values.min()) <= int(values.max()) < 2**63
+        return values.to_numpy(dtype=np.int64 if fits else object)
     if holds_numbers(values):
         return as_floats(values)
     if values.dtype.kind in "mM":
@@ -96,3 +106,13 @@ def event_counts(values: pd.Series, name: Any, amounts: bool | None) -> Array:
             f"Use {wanted} of 0 or more."
         )
     return counts
+
+
+def fingerprint(values: Any) -> Array:
+    """Sixteen bits for each value, which tell whether a later one differs."""
+    array = np.asarray(values)
+    if types.infer_dtype(array, skipna=True) in (*_NUMBER_KINDS, "boolean"):
+        array = as_floats(pd.Series(array)) + 0.0
+    elif array.dtype != object:
+        array = array.astype(str).astype(object)
+    return pd.util.hash_array(array).astype(np.uint16)

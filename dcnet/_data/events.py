@@ -1,5 +1,7 @@
 """Checking the events table."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.aliases import Array
-from dcnet._base.errors import InputError, counted
+from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
-from dcnet._data.columns import column, event_counts, missing_error, unusable
-from dcnet._data.dates import typed_times
+from dcnet._data.columns import column, event_counts, holds_numbers, missing_error, unusable
+from dcnet._data.dates import TimeCode, digit_dates_note
 from dcnet._data.ids import absent_ids, code_ids
 from dcnet._data.network import EventLog, Labels, Options
 from dcnet._data.time_step import with_step
+
+_LARGEST_TIME = 1e100
 
 
 @dataclass(frozen=True)
@@ -36,17 +40,42 @@ class EventColumns:
         return log[np.argsort(self.time)]
 
 
-def select_rows(events: pd.DataFrame, subset: Any) -> pd.DataFrame:
-    """Apply `subset`: a boolean mask, or index labels."""
-    if subset is None:
-        return events
+def select_rows(events: pd.DataFrame, subset: Any, names: Mapping[str, Any]) -> Array:
+    """The positions that a query, a mask or index labels select. A query finds @x in `names`."""
+    positions = pd.Series(np.arange(len(events)), events.index)
+    if isinstance(subset, str):
+        return np.flatnonzero(matching_rows(events, subset, "subset", names))
     try:
-        return events.loc[subset]
+        if not (callable(subset) or isinstance(subset, slice) or np.ndim(subset) == 1):
+            raise TypeError(f"it is {subset!r:.40}")
+        if callable(subset):
+            subset = subset(events)
+        is_aligned = not isinstance(subset, slice) and len(subset) == len(events) > 2
+        if is_aligned and holds_numbers(marks := pd.Series(subset)) and marks.isin([0, 1]).all():
+            subset = marks == 1 if isinstance(subset, pd.Series) else (marks == 1).to_numpy()
+        return positions.loc[subset].to_numpy()
     except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
         raise InputError(
-            f"subset does not select rows of events ({error}). "
-            "Pass one True or False for each row, or index labels."
+            f"subset does not select rows of events ({error}). Pass a query such as "
+            "'year > 2000', one True or False for each row, or index labels."
         ) from error
+
+
+def matching_rows(
+    events: pd.DataFrame, query: str, keyword: str, names: Mapping[str, Any]
+) -> Array:
+    """Mark the rows for which a pandas query holds."""
+    own = {name: names[name] for name in re.findall(r"@(\w+)", query) if name in names}
+    try:
+        marks = events.eval(query, engine="python", local_dict=own, global_dict={})
+        if not (isinstance(marks, pd.Series) and marks.dropna().isin([0, 1]).all()):
+            raise TypeError("it does not give True or False for each row")
+    except Exception as error:  # the query is the user's code
+        raise InputError(
+            f"{keyword}={query!r} cannot be evaluated: {error}. The events' columns are "
+            f"{first_few(list(events.columns), 10)}; write it as \"kind == 'call'\"."
+        ) from error
+    return (marks == 1).to_numpy(dtype=bool, na_value=False)
 
 
 def read_events(
@@ -56,6 +85,7 @@ def read_events(
     time_step: Any,
     options: Options,
     notes: list[str],
+    code: TimeCode,
 ) -> EventColumns:
     """Check the sender, receiver, time and counts columns."""
     sender, receiver, time = (
@@ -64,7 +94,8 @@ def read_events(
     )
     if len(set(names)) < 3:
         raise InputError(f"sender, receiver and time must be three columns; got {names}.")
-    time = typed_times(time, f"Column {names[2]!r} of events")
+    label = f"Column {names[2]!r} of events"
+    time = code.read(time, label, strict=True)
     gaps = {names[0]: absent_ids(sender), names[1]: absent_ids(receiver), names[2]: unusable(time)}
     count = None
     if counts is not None:
@@ -82,8 +113,11 @@ def read_events(
         raise InputError("There are no events to fit. Check the table, subset= and counts=.")
     if not keep.all():
         sender, receiver, time = sender[keep], receiver[keep], time[keep]
-    clock = Clock.of(time)
+    notes += filter(None, [digit_dates_note(time, label)])
+    clock = Clock.of(time, code)
     times = clock.to_floats(time, "time")
+    if not np.abs(times).max() < _LARGEST_TIME:
+        raise InputError(f"{label} holds {time.max()}, which is no real time. Correct its row.")
     clock, binned = with_step(clock, times, time_step), False
     if clock.step is not None:
         positions = clock.in_steps(times)

@@ -8,6 +8,7 @@ import pandas as pd
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, first_few
 from dcnet._data.columns import as_floats
+from dcnet._data.dates import TimeCode
 from dcnet._data.events import drop_self_loops, read_events
 from dcnet._data.from_tables import check_size
 from dcnet._data.network import Attributes, Labels, Network, Options
@@ -52,7 +53,13 @@ def read_arrays(
         frame = frame.assign(counts=np.asarray(counts))
     notes: list[str] = []
     events = read_events(
-        frame, _COLUMNS, "counts" if "counts" in frame else None, time_step, options, notes
+        frame,
+        _COLUMNS,
+        "counts" if "counts" in frame else None,
+        time_step,
+        options,
+        notes,
+        TimeCode(),
     )
     codes = [_whole_codes(events.sender), _whole_codes(events.receiver)]
     shape = _shape(codes, exog, n_nodes, options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,12 +20,17 @@ from dcnet._data.attributes import (
     node_ids,
     read_dyads,
     read_nodes,
+    refuse_row_numbers,
 )
-from dcnet._data.columns import column, require_frame
+from dcnet._data.columns import column, require_name
+from dcnet._data.dates import TimeCode
 from dcnet._data.events import EventColumns, drop_self_loops, read_events, select_rows
-from dcnet._data.ids import code_ids, distinct_ids, find_ids, gather_ids
+from dcnet._data.frames import require_frame
+from dcnet._data.ids import distinct_ids, find_ids, gather_ids
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
 from dcnet._data.window import cut_to_window
+
+_COUNTS = "counts="
 
 
 @dataclass(frozen=True)
@@ -40,23 +45,41 @@ class Tables:
     counts: Any = None
     spells: Spells = None
     time_step: Any = "auto"
+    code: TimeCode = TimeCode()  # noqa: RUF009
 
     @classmethod
     def of(
-        cls, events: Any, nodes: Any, dyads: Any, subset: Any, options: Options, **names: Any
+        cls,
+        events: Any,
+        nodes: Any,
+        dyads: Any,
+        subset: Any,
+        options: Options,
+        scope: Mapping[str, Any],
+        **names: Any,
     ) -> Tables:
-        """Check the kinds of the tables."""
+        """Check the kinds of the tables. `scope` has the user's variables."""
+        keywords = zip(
+            ("sender", "receiver", "time", "node"), (*names["columns"], names["node"]), strict=True
+        )
+        for keyword, name in keywords:
+            require_name(keyword, name)
         if isinstance(nodes, tuple | list):
             if options.one_mode or len(nodes) != 2:
                 raise InputError(
                     "nodes must be one DataFrame; a (senders, receivers) pair of them needs "
                     'network="bipartite".'
                 )
-            nodes = tuple(require_frame(side, "nodes") for side in nodes)
+            # One object for both sides would stand for a single table.
+            nodes = tuple(require_frame(side, "nodes").copy(deep=False) for side in nodes)
         elif nodes is not None:
             nodes = (require_frame(nodes, "nodes"),) * 2
         is_both = dyads is events and subset is not None and names["spells"] is None
-        events = select_rows(require_frame(events, "events"), subset)
+        events = require_frame(events, "events")
+        if not pd.api.types.is_hashable(counts := names["counts"]):
+            events, names["counts"] = _with_counts(events, counts), _COUNTS
+        if subset is not None:
+            events = events.iloc[select_rows(events, subset, scope)]
         dyads = None if dyads is None else require_frame(dyads, "dyads")
         keys = [name for name in names["columns"][:2] if name in events.columns]
         if is_both and keys and dyads.duplicated(keys).any():
@@ -72,6 +95,8 @@ class Tables:
         spells = self.spells
         if not isinstance(spells, tuple | list) or len(spells) != 2:
             raise InputError(f"spells={spells!r} must name two columns, (start, stop).")
+        for name in spells:
+            require_name("spells", name)
         tables = [table for table in (*(self.nodes or ()), self.dyads) if table is not None]
         if not any(has_spells(table, spells) for table in tables):
             names = [name for table in tables for name in table.columns]
@@ -92,6 +117,18 @@ class Tables:
         return names
 
 
+def _with_counts(events: pd.DataFrame, counts: Any) -> pd.DataFrame:
+    if (
+        getattr(counts, "ndim", 1) != 1
+        or isinstance(counts, Set | Mapping)
+        or len(counts) != len(events)
+    ):
+        raise InputError("counts must name a column of events, or have one value for each row.")
+    if isinstance(counts, pd.Series) and not counts.index.equals(events.index):
+        raise InputError("counts has another index than events. Add it to them, and pass its name.")
+    return events.assign(**{_COUNTS: counts})
+
+
 def read_network(
     tables: Tables,
     used: Mapping[str, Collection[str]],
@@ -102,7 +139,7 @@ def read_network(
     """Check and code the tables. `used` lists the formula's columns by source."""
     notes: list[str] = []
     events = read_events(
-        tables.events, tables.columns, tables.counts, tables.time_step, options, notes
+        tables.events, tables.columns, tables.counts, tables.time_step, options, notes, tables.code
     )
     timing = Timing(tables.spells, tables.columns[2], events.clock)
     sides = _read_sides(tables, events, timing, used, options, notes)
@@ -162,6 +199,9 @@ def _read_sides(
     if tables.dyads is not None:
         for k, keyword in enumerate(("sender", "receiver")):
             mentions[k].append(column(tables.dyads, tables.columns[k], "dyads", keyword))
+    for table, own in zip(tables.nodes or (), mentions, strict=False):
+        every = mentions[0] + mentions[1] if options.one_mode else own
+        refuse_row_numbers(table, tables.node, {*used["sender"], *used["receiver"]}, every)
     if tables.nodes is None:
         groups = [mentions[0] + mentions[1]] if options.one_mode else mentions
         frames = [pd.DataFrame({tables.node: gather_ids(group)}) for group in groups]
@@ -183,11 +223,7 @@ def _split_sides(
     listed = distinct_ids(ids)
     position = find_ids(ids, listed)
     sends, receives = (
-        np.isin(
-            position,
-            code_ids(pd.Series(gather_ids(group)), listed, "events or dyads", "Add them to nodes."),
-        )
-        for group in mentions
+        np.isin(position, find_ids(pd.Series(gather_ids(group)), listed)) for group in mentions
     )
     if (both := sends & receives).any():
         raise InputError(
@@ -210,20 +246,33 @@ def _code_events(
     options: Options,
     notes: list[str],
 ) -> EventLog:
-    needed = None if events.count is None else events.count > 0
-    codes = [
-        side.encode(ids, f"Column {name!r} of events", needed)
-        for side, ids, name in zip(
-            sides, (events.sender, events.receiver), labels.columns, strict=False
+    counted_rows = (
+        np.ones(len(events.time), dtype=bool) if events.count is None else events.count > 0
+    )
+    ends = events.sender, events.receiver
+    codes, unknown = zip(
+        *(
+            side.encode(
+                ids, f"Column {name!r} of events", counted_rows & (options.missing == "raise")
+            )
+            for side, ids, name in zip(sides, ends, labels.columns, strict=False)
+        ),
+        strict=True,
+    )
+    log, n_strays = events.coded(*codes), 0
+    if (strays := (unknown[0] | unknown[1]) & counted_rows).any():
+        n_strays = EventLog(codes[0], codes[1], events.time, events.count)[strays].size
+        ids = gather_ids([own[marks & strays] for own, marks in zip(ends, unknown, strict=True)])
+        notes.append(
+            f"Dropped {counted(n_strays, 'event')} of {counted(len(ids), 'id')} not in nodes "
+            f"({first_few(ids)})."
         )
-    ]
-    log = events.coded(*codes)
     keep = (log.sender >= 0) & (log.receiver >= 0)
     distinct_sides = sides[:1] if options.one_mode else sides
     if dropped := [label for side in distinct_sides for label in side.listed[side.code < 0]]:
         notes.append(
             f"Dropped {counted(len(dropped), 'node')} with missing attributes "
-            f"({first_few(dropped)}) and their {counted(log[~keep].size, 'event')}."
+            f"({first_few(dropped)}) and their {counted(log[~keep].size - n_strays, 'event')}."
         )
     return log if keep.all() else log[keep]
 

@@ -43,12 +43,14 @@ def absent_ids(ids: pd.Series) -> Array:
 
 def distinct_ids(ids: pd.Series) -> pd.Index:
     """The ids in order of first appearance."""
-    return pd.Index(np.asarray(plain_values(pd.Series(ids.unique()))), tupleize_cols=False)
+    return pd.Index(np.asarray(plain_values(ids.drop_duplicates())), tupleize_cols=False)
 
 
 def gather_ids(columns: list[pd.Series]) -> pd.Index:
     """The sorted ids that any of the columns holds."""
     found = [distinct_ids(ids[~absent_ids(ids)]) for ids in columns]
+    if len({x.dtype for x in found}) > 1 and any(x.dtype == object for x in found):
+        found = [x.astype(object) for x in found]
     labels = found[0].append(found[1:]).unique()
     if labels.dtype == object:
         labels = labels[~labels.map(spelling).duplicated()]
@@ -60,8 +62,8 @@ def gather_ids(columns: list[pd.Series]) -> pd.Index:
 
 def find_ids(ids: pd.Series, labels: pd.Index) -> Array:
     """The position of each id among the labels, or -1."""
-    if ids.dtype.kind in "iu" and labels.dtype.kind in "iu" and not ids.hasnans:
-        return labels.get_indexer(ids.to_numpy(dtype=labels.dtype))
+    if ids.dtype.kind == labels.dtype.kind == "i" and not ids.hasnans:
+        return labels.get_indexer(ids.to_numpy(dtype=np.int64))
     codes, distinct = pd.factorize(ids)
     distinct = np.asarray(distinct, dtype=object)
     found = labels.astype(object).get_indexer(pd.Index(distinct, dtype=object))

@@ -16,12 +16,13 @@ _MILLISECONDS_A_DAY = 86_400_000
 _FIRST_MONDAY = 4.0
 
 
-def _found_step(clock: Clock, values: Array, has_ties: bool) -> Step | None:
+def _found_step(clock: Clock, values: Array, n_rows: float) -> Step | None:
     if not 2 <= len(values) <= MAX_STEPS:
         return None
     if clock.kind == "date" and (step := find_calendar_step(clock.wall_days(values))):
         return step
-    if not has_ties and clock.period is None:
+    # Clock times are often rounded, so a few ties among them show no steps.
+    if n_rows <= len(values) * (1 if clock.kind == "number" else 2) and clock.period is None:
         return None
     if clock.kind == "number":
         return find_plain_step(values)
@@ -40,7 +41,7 @@ def _chosen_step(clock: Clock, values: Array, time_step: Any) -> Step:
         return given_step("plain", size, values, None, 0.0)
     wall = clock.wall_days(values)
     if months:
-        return given_step("month", size, wall, _found_step(clock, values, True), 0.0)
+        return given_step("month", size, wall, _found_step(clock, values, np.inf), 0.0)
     if size % 1:
         return given_step("plain", size, values, None, float(values[0] - wall[0] % 1))
     return given_step("day", size, wall, None, _FIRST_MONDAY if size % 7 == 0 else wall[0] // 1)
@@ -52,7 +53,7 @@ def with_step(clock: Clock, times: Array, time_step: Any) -> Clock:
         return clock
     values = distinct(times)
     if isinstance(time_step, str) and time_step == "auto":
-        return replace(clock, step=_found_step(clock, values, len(values) < len(times)))
+        return replace(clock, step=_found_step(clock, values, len(times)))
     step = _chosen_step(clock, values, time_step)
     if (count := np.ptp(values) / step.length) > MAX_STEPS:
         raise InputError(

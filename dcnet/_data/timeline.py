@@ -30,6 +30,13 @@ def starts_run(*columns: Array) -> Array:
     return new
 
 
+def snapped(times: Array, ordered: Array) -> Array:
+    """Move times that miss a sorted one by rounding alone onto it, so that ties stay ties."""
+    slack = 8 * np.spacing(max(abs(ordered[0]), abs(ordered[-1])))
+    nearest = ordered[np.minimum(np.searchsorted(ordered, times - slack), len(ordered) - 1)]
+    return np.where(np.abs(nearest - times) <= slack, nearest, times)
+
+
 def position_in(ordered: Array, values: Array) -> Array:
     """The position of each value in a sorted array, or -1."""
     if len(ordered) == 0:

@@ -8,10 +8,12 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
+from dcnet._data.columns import fingerprint
 from dcnet._data.network import Network
 from dcnet._design.coding import Column, code_columns, pool_orders
 from dcnet._design.crosses import Cross, find_crosses
-from dcnet._design.factors import Evaluated, Rows, evaluate
+from dcnet._design.expressions import Evaluated, Rows
+from dcnet._design.factors import evaluate, warn_about_habits
 from dcnet._design.formula import Formula
 from dcnet._design.history import Lookback, history_steps
 from dcnet._design.identify import Scaling, identify
@@ -50,19 +52,25 @@ class Terms:
         if self.collinear:
             sentences.append(
                 f"Collinear with earlier terms and the node effects: {first_few(self.collinear)}."
+                + " Centre a variable before taking its powers."
+                * any("**" in x for x in self.collinear)
             )
         return " ".join(sentences)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How a formula with history terms was evaluated, for doing that again on other histories."""
+    """How a formula with history terms was evaluated, for doing that again on other histories.
+
+    `learnt` has the values in `rows` of each factor that reads no history.
+    """
 
     formula: Formula
     widths: dict[int, Lookback]
     rows: Rows
     levels: tuple[tuple[Any, ...] | None, ...]
     columns: list[Column]
+    learnt: dict[int, Array]
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,7 @@ class Built:
     terms: Terms
     evaluation: Evaluation | None = None
     history_complete: float = -np.inf
+    fingerprints: dict[str, Array] = field(default_factory=dict)
 
 
 def build_from_formula(network: Network, formula: Formula) -> Built:
@@ -97,7 +106,9 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
 
     factors = []
     for factor in formula.factors:
-        factors.append(evaluate(formula, factor, rows(factor.variables)))
+        warn_about_habits(formula, factor, own := rows(factor.variables))
+        factors.append(evaluate(formula, factor, own))
+        del own
         _require_defined(network, layout, factor.name, factors[-1].undefined())
     columns, references = code_columns(formula, factors, options.effects)
     held = layout.nbytes + sum(factor.data.nbytes for factor in factors)
@@ -107,6 +118,11 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     levels = tuple(factor.levels for factor in factors)
     z, event_z = _fill(network, layout, columns, factors)
     weight = _with_offsets(network, layout, formula, factors)
+    learnt = {
+        k: factors[k].data
+        for k, factor in enumerate(formula.factors)
+        if history and not history.keys() & set(factor.variables)
+    }
     factors = [
         one if one.levels else Evaluated(np.empty(0)) for one in factors
     ]  # the numbers can be large
@@ -118,11 +134,11 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     used = tuple(formula.attributes(column.factors) for column in columns)
     terms = replace(terms, groups=tuple(column.term for column in columns), attributes=used)
     design = replace(built.design, pieces=replace(built.design.pieces, weight=weight))
-    built = replace(built, design=design, terms=terms)
+    built = replace(built, design=design, terms=terms, fingerprints=_fingerprints(network, layout))
     if not history:
         return built
     population = rows(range(len(formula.variables)))
-    evaluation = Evaluation(formula, widths, population, levels, columns)
+    evaluation = Evaluation(formula, widths, population, levels, columns, learnt)
     first = float(min(log.time[0] for log in logs if len(log)))
     complete = first - 0.5 * network.axis.stepped + max(one.width for one in widths.values())
     return replace(built, evaluation=evaluation, history_complete=complete)
@@ -157,6 +173,19 @@ def _values(network: Network, layout: Layout, formula: Formula, position: int) -
     if network.dyad_fill is not None:
         values = _with_fill(values, network.dyad_fill[name], name)
     return values[sources.dyad]
+
+
+def _fingerprints(network: Network, layout: Layout) -> dict[str, Array]:
+    """For each column of dyads, a short hash of its value in each piece."""
+    found = {}
+    for name, values in network.dyads.values.items() if network.dyads else ():
+        if network.dyad_fill is not None:
+            values = _with_fill(values, network.dyad_fill[name], name)
+        found[name] = np.zeros(len(layout.at_risk), dtype=np.uint16)
+        found[name][layout.at_risk] = fingerprint(values)[layout.sources.dyad][
+            : layout.at_risk.sum()
+        ]
+    return found
 
 
 def _with_fill(values: Any, fill: Any, name: str) -> Any:

@@ -10,7 +10,7 @@ import patsy
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few
-from dcnet._design.factors import Evaluated
+from dcnet._design.expressions import Evaluated
 from dcnet._design.formula import Formula
 
 # A factor, with its column (numbers) or its value for each level (categories).
@@ -115,12 +115,13 @@ def code_columns(
         info = patsy.design_matrix_builders([terms], lambda: iter([{}]), patsy.EvalEnvironment([]))[
             0
         ]
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, ValueError, TypeError, AssertionError, IndexError) as error:
         levels = "; ".join(
             f"{s.name()}: {first_few(s.evaluated.levels)}" for s in samples if s.evaluated.levels
         )
         raise InputError(
-            f"The formula's contrasts cannot be built: {error.message}. Choose among the levels "
+            f"The formula's contrasts cannot be built: {getattr(error, 'message', error)}. "
+            "Choose among the levels "
             f"in use ({levels})."
         ) from None
     columns: list[Column] = []
@@ -156,6 +157,11 @@ def _choices(
     if levels is None:
         return [((sample.position, k), None) for k in range(sample.evaluated.data.shape[1])]
     matrix = subterm.contrast_matrices[sample].matrix
+    if len(matrix) != len(levels):
+        raise InputError(
+            f"The contrast matrix of {sample.name()!r} has {len(matrix)} rows. Give it one for "
+            f"each of the levels {first_few(levels)}."
+        )
     left_out = np.flatnonzero(~matrix.any(axis=1))
     if len(left_out) == 1 and levels != (False, True):
         references[sample.name()] = str(levels[left_out[0]])

@@ -8,7 +8,7 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._data.network import Options
 from dcnet._design.coding import Column
-from dcnet._design.factors import Evaluated
+from dcnet._design.expressions import Evaluated
 from dcnet._design.formula import Formula
 
 

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import tokenize
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ def parse_formula(
         )
     try:
         description = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, SyntaxError, tokenize.TokenError, AssertionError) as error:
         raise InputError(f"The formula cannot be parsed. Correct it here:\n{error}") from None
     if description.lhs_termlist:
         raise InputError(
@@ -99,7 +100,7 @@ def parse_formula(
         )
     terms = [[factor.code for factor in term.factors] for term in description.rhs_termlist]
     typed = list(dict.fromkeys(code for term in terms for code in term))
-    resolver = _Resolver(columns, environment)
+    resolver = _Resolver(text, columns, environment)
     factors = tuple(resolver.resolve(code) for code in typed)
     positions = [tuple(map(typed.index, term)) for term in terms if term]
     offsets = tuple(map(typed.index, resolver.offsets))
@@ -121,8 +122,10 @@ def _misplaced_offset(typed: str) -> InputError:
 class _Resolver(ast.NodeTransformer):
     """Rewrites column names and helper calls as look-ups of variables."""
 
-    def __init__(self, columns: Mapping[str, list[str]], environment: Mapping[str, Any]) -> None:
-        self.columns, self.environment = columns, environment
+    def __init__(
+        self, text: str, columns: Mapping[str, list[str]], environment: Mapping[str, Any]
+    ) -> None:
+        self.text, self.columns, self.environment = text, columns, environment
         self.variables: list[Variable] = []
         self.names: dict[str, Any] = {}
         self.offsets: list[str] = []
@@ -179,9 +182,12 @@ class _Resolver(ast.NodeTransformer):
             )
         return self._look_up(found[0]) if found else None
 
-    def _outside(self, name: str) -> Any:
-        """The value of a name that is no column."""
-        if name in self.environment:
+    def _outside(self, name: str, is_called: bool = False) -> Any:
+        """The value of a name that is no column. A user's number named C does not hide C()."""
+        is_hidden = (
+            is_called and name in STANDARD_NAMES and not callable(self.environment.get(name))
+        )
+        if name in self.environment and not is_hidden:
             self.names[name] = self.environment[name]
             return self.names[name]
         if name in STANDARD_NAMES or hasattr(builtins, name):
@@ -192,6 +198,11 @@ class _Resolver(ast.NodeTransformer):
         columns = self.columns
         nodes = {*columns["sender"], *columns["receiver"]}
         where = f"{name!r} in the formula term {self.typed!r}"
+        if "|" in self.text and name in columns["event"]:
+            return InputError(
+                f"{where} is a column of events. There is no | for fixed effects: the model has "
+                "node effects already, and effects= chooses them."
+            )
         if self.side is not None and name in nodes:
             return InputError(
                 f"{where} is not a column of the {self.side}s' table. A helper compares the two "
@@ -236,6 +247,10 @@ class _Resolver(ast.NodeTransformer):
         self.row_wise = False
         return self.generic_visit(node)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.row_wise &= not isinstance(node.op, ast.MatMult)
+        return self.generic_visit(node)
+
     visit_Subscript = visit_Attribute  # type: ignore[assignment]
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -252,7 +267,7 @@ class _Resolver(ast.NodeTransformer):
         row_wise = self.row_wise
         called = None
         if name is not None and name not in self.bound:
-            called = self._outside(name)
+            called = self._outside(name, is_called=True)
         else:
             node.func = self.visit(function)
             if isinstance(function, ast.Attribute) and isinstance(function.value, ast.Name):
@@ -283,8 +298,10 @@ class _Resolver(ast.NodeTransformer):
                 f"{name}() in {self.typed!r} takes {expected or 'one or more'} column name(s) of "
                 "nodes, without _i or _j, as in same(group) or great_circle(lat, lon)."
             )
-        outer, sides = self.side, []
+        sides: list[ast.expr] = []
+        outer, read, row_wise = self.side, [], self.row_wise
         for self.side in SIDES.values():
+            self.row_wise, first = True, len(self.read)
             arguments = [
                 self._quoted(argument.value)
                 if isinstance(argument, ast.Constant) and isinstance(argument.value, str)
@@ -292,7 +309,11 @@ class _Resolver(ast.NodeTransformer):
                 for argument in node.args
             ]
             sides.append(ast.List(arguments, ast.Load()))
-        self.side = outer
+            read.append(self.read[first:])
+        if not self.row_wise and not self.bound and read[0]:  # a transform may learn from its rows
+            code = f"_both_sides({ast.unparse(sides[0])!r}, {dict(zip(*read, strict=True))})"
+            sides = [ast.Starred(ast.parse(code, mode="eval").body, ast.Load())]
+        self.side, self.row_wise = outer, row_wise and self.row_wise
         return ast.Call(ast.Name("_helper", ast.Load()), [ast.Constant(name), *sides], [])
 
     def _history_helper(self, name: str, node: ast.Call) -> ast.expr:

@@ -10,11 +10,11 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError
-from dcnet._base.memory import require_memory
 from dcnet._data.clock import Clock
 from dcnet._data.network import EventLog, Options
-from dcnet._data.timeline import Timeline, distinct, expand_ranges, starts_run
+from dcnet._data.timeline import Timeline, distinct, expand_ranges, snapped, starts_run
 from dcnet._data.widths import in_months
+from dcnet._memory import require_memory
 
 _COLUMNS = ("sender", "receiver", "time")
 # For a pair (i, j) and a third node k: whether k receives in its edge with i, and with j.
@@ -90,7 +90,7 @@ def history_steps(
     sender, receiver, time = (np.append(*(getattr(x, name) for x in logs)) for name in _COLUMNS)
     count = np.append(*(log.weighted(np.ones(len(log))) for log in logs))
     time, expiry = lookback.spans(time)
-    expiry = _snapped(expiry, time)
+    expiry = snapped(expiry, time)
     rows, i, j = np.arange(len(time)), sender, receiver
     if options.undirected:
         rows, i, j = np.append(rows, rows[i != j]), np.append(i, j[i != j]), np.append(j, i[i != j])
@@ -98,13 +98,6 @@ def history_steps(
         i, j = j, i
     edges = _count_spans(i * n + j, time[rows], expiry[rows], count[rows])
     return _triads(edges.timeline, kind, n, options.drops_loops) if kind in TRIADS else edges
-
-
-def _snapped(expiry: Array, times: Array) -> Array:
-    """Move expiries that miss an event time by rounding alone onto it, so ties stay ties."""
-    slack = 8 * np.spacing(np.abs(times).max())
-    nearest = times[np.minimum(np.searchsorted(times, expiry - slack), len(times) - 1)]
-    return np.where(np.abs(nearest - expiry) <= slack, nearest, expiry)
 
 
 def _count_spans(keys: Array, start: Array, stop: Array, count: Array) -> Steps:

@@ -14,10 +14,12 @@ from dcnet._design.pairs import PairDesign, gather
 from dcnet._design.projection import NodeSystem, Projection, reciprocal
 
 # A column is lost if less than this share of its sum of squares is its own ...
-_OWN_SHARE = 1e-10
+_OWN_SHARE = 1e-12
 # ... or if what is its own is no more than the rounding error of its original values.
 _ROUNDING = 1e-14
 _MAX_PROBES = 100
+# Columns that differ by less than this are stretched, or the solver would take them for one.
+_FAINT, _STRETCH = 1e-8, 100.0
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,20 @@ def identify(
     kept, absorbed = _sort_columns(fit.information, floor + _OWN_SHARE * np.diag(fit.squares))
     if design.varies:
         kept, absorbed = _sort_by_instants(design, effects, floor, kept, absorbed)
+    if (stretch := _stretches(fit, kept)).max(initial=1) > 1:
+        pieces.z[:] *= stretch[:, None]
+        event_z *= stretch[:, None]
+        offsets = (x * stretch[:, None] for x in (scaling.sender, scaling.receiver))
+        scaling = Scaling(scaling.scale / stretch, *offsets)
     return Identified(scaling, kept, absorbed, ~kept & ~absorbed)
+
+
+def _stretches(fit: Projection, kept: Array) -> Array:
+    """A factor for each column; above one for nearly collinear ones, such as powers of a year."""
+    size, stretch = np.sqrt(np.diag(fit.information)[kept]), np.ones(len(kept))
+    values, vectors = np.linalg.eigh(fit.information[np.ix_(kept, kept)] / np.outer(size, size))
+    stretch[kept] = np.where((vectors[:, values < _FAINT] ** 2).sum(axis=1) > 1e-4, _STRETCH, 1)
+    return stretch
 
 
 def _project(design: PairDesign, exposure: Array, effects: str) -> Projection:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
-from dcnet._base.memory import require_memory
 from dcnet._data.network import Attributes, Network
 from dcnet._data.timeline import distinct, starts_run
-from dcnet._design.factors import row_codes
+from dcnet._design.expressions import row_codes
 from dcnet._design.history import Steps
 from dcnet._design.pairs import Groups, PairIndex, Pieces
+from dcnet._memory import require_memory
 
 # A dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
 _DENSE_SHARE = 0.25

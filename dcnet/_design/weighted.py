@@ -1,5 +1,10 @@
-"""Statistics of a table whose rows each stand for many pairs."""
+"""Statistics of a table whose rows each stand for many pairs.
 
+They are shortcuts for plain calls on whole columns. `factors.evaluate` checks each use of them
+against pandas and patsy on repeated rows, and expands the table if they differ.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +14,11 @@ import patsy
 from dcnet._base.aliases import Array
 
 
-def weighted_quantile(values: Array, weights: Array, levels: Any) -> Array:
+def weighted_quantile(values: Array, weights: Array, q: Any = 0.5) -> Array:
     """The quantiles that `np.quantile` gives when each value is repeated by its weight."""
     order = np.argsort(values[weights > 0])
     ordered, reached = values[weights > 0][order], np.cumsum(weights[weights > 0][order])
-    position = np.asarray(levels) * (reached[-1] - 1)
+    position = np.asarray(q) * (reached[-1] - 1)
     below = np.floor(position)
     low, high = (
         ordered[np.minimum(np.searchsorted(reached, rank + 1e-6), len(ordered) - 1)]
@@ -22,48 +27,52 @@ def weighted_quantile(values: Array, weights: Array, levels: Any) -> Array:
     return low + (position - below) * (high - low)
 
 
-def weighted_series(weights: Array) -> type[pd.Series]:
+def _mean(values: Array, weights: Array) -> Any:
+    return weights @ values / weights.sum()
+
+
+def _variance(values: Array, weights: Array, ddof: int = 1) -> Any:
+    return weights @ (values - _mean(values, weights)) ** 2 / (weights.sum() - ddof)
+
+
+_STATISTICS: dict[str, Callable[..., Any]] = {
+    "sum": np.dot,
+    "mean": _mean,
+    "var": _variance,
+    "std": lambda values, weights, ddof=1: np.sqrt(_variance(values, weights, ddof)),
+    "median": weighted_quantile,
+    "quantile": weighted_quantile,
+}
+
+
+def weighted_series(weights: Array) -> Any:
     """A Series class whose statistics count row k ``weights[k]`` times."""
 
-    class Weighted(pd.Series):
-        @property
-        def _constructor(self) -> type[pd.Series]:
-            return Weighted
+    def statistic(name: str) -> Callable[..., Any]:
+        def method(self: pd.Series, *args: Any, **kwargs: Any) -> Any:
+            # numpy passes its own defaults, as None.
+            given = {key: value for key, value in kwargs.items() if value is not None}
+            is_plain = given.keys() <= {"ddof", "q"} and len(args) <= (name == "quantile")
+            if not (
+                is_plain and self.index.equals(pd.RangeIndex(len(weights))) and not self.hasnans
+            ):
+                return getattr(pd.Series(self), name)(*args, **kwargs)
+            found = _STATISTICS[name](self.to_numpy(dtype=float), weights, *args, **given)
+            return pd.Series(found, given.get("q", *args)) if np.ndim(found) else float(found)
 
-        def _parts(self) -> tuple[Array, Array]:
-            return self.to_numpy(dtype=float), weights[self.index]
+        return method
 
-        def sum(self, *args: Any, **kwargs: Any) -> float:
-            return float(np.dot(*self._parts()))
-
-        def mean(self, *args: Any, **kwargs: Any) -> float:
-            return self.sum() / self._parts()[1].sum()
-
-        def var(self, *args: Any, ddof: int = 1, **kwargs: Any) -> float:
-            values, counts = self._parts()
-            return float(counts @ (values - self.mean()) ** 2 / (counts.sum() - ddof))
-
-        def std(self, *args: Any, ddof: int = 1, **kwargs: Any) -> float:
-            return float(np.sqrt(self.var(ddof=ddof)))
-
-        def quantile(self, q: Any = 0.5) -> Any:
-            found = weighted_quantile(*self._parts(), q)
-            return pd.Series(found, index=q) if np.ndim(q) else float(found)
-
-        def median(self, *args: Any, **kwargs: Any) -> float:
-            return self.quantile(0.5)
-
-    return Weighted
+    members = {name: statistic(name) for name in _STATISTICS}
+    return type("Weighted", (pd.Series,), members | {"_constructor": property(type)})
 
 
-def weighted_transforms(weights: Array, series: type[pd.Series]) -> dict[str, Any]:
+def weighted_transforms(weights: Array, series: Any) -> dict[str, Any]:
     """patsy's stateful transforms, learning from the weighted rows."""
 
     def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
         values = np.asarray(x, dtype=float)
-        mean = weights @ values / weights.sum()
-        spread = np.sqrt(weights @ (values - mean) ** 2 / (weights.sum() - ddof))
-        values = (values - (mean if center else 0)) / (spread if rescale else 1)
+        spread = np.sqrt(_variance(values, weights, ddof)) if rescale else 1
+        values = (values - center * _mean(values, weights)) / spread
         return series(values) if values.ndim == 1 else values
 
     def bs(

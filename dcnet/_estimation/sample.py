@@ -200,12 +200,15 @@ class Sample:
         ends = self.events.sender, self.events.receiver
         return self.design.index.slots(*ends), self.design.index.reverse_slots(*ends)
 
+    def piece_at(self, pairs: EventLog) -> Array:
+        """The piece that holds for each pair at its time, or -1 if it is not at risk."""
+        pieces, slots = self.design.pieces, self.design.index.slots(pairs.sender, pairs.receiver)
+        piece = pieces.timeline.row_at(slots, self.before_end(pairs.time))
+        return np.where(pieces.weight[piece] > 0, piece, -1)
+
     def event_weights(self) -> Array:
         """The weight of each event's piece, which holds any offset."""
-        pieces = self.design.pieces
-        return pieces.weight[
-            pieces.timeline.row_at(self.event_slots[0], self.before_end(self.events.time))
-        ]
+        return self.design.pieces.weight[self.piece_at(self.events)]
 
     def slots(self, index: PairIndex, rows: slice) -> tuple[Array, Array]:
         """The same for some rows, under an index that may have isolated nodes."""

@@ -1,23 +1,13 @@
-"""From a file to text: compression and encodings."""
+"""From a file's bytes to UTF-8 text with ordinary line ends."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
-import zipfile
-import zlib
-from pathlib import Path
+import re
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._base.errors import InputError, warn
+from dcnet._base.errors import InputError, first_few, warn
+from dcnet._files.unpack import Source
 
-_DECOMPRESSORS = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,41 +20,49 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1254", "cp1253", "cp1257", "cp12
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file's content, uncompressed. Its first bytes decide, not its name."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    try:
-        for magic, decompress in _DECOMPRESSORS.items():
-            if data.startswith(magic):
-                return decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-            return archive.read(members[0]) if len(members) == 1 else data
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is a damaged archive ({error}). Copy or save it again."
-        ) from error
-    return data
-
-
-def decode(data: bytes, encoding: str | None, path: Path) -> str:
-    """The text of a file. A code page can only be guessed, so a guess gives a warning."""
-    encoding = encoding or _marked_encoding(data)
+def as_utf8(source: Source, encoding: str | None) -> Source:
+    """The text, without a byte-order mark or a code fence. Most files need no copy."""
+    head, path = source.read(2000), source.name
+    encoding = encoding or _marked_encoding(head)
+    if encoding is None and not head.startswith(b"```") and _is_plain(source):
+        return source
+    data = source.read()
+    if encoding is None and b"\0" in data:
+        raise _no_text(path)
     try:
         text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
+    except (ValueError, LookupError) as error:
         if encoding:
             raise InputError(
                 f"{path} is not valid {encoding} ({error}). Pass the right encoding=."
             ) from error
         text = _from_code_page(data, path)
     if "\0" in text:
-        raise InputError(f"{path} is not a text table. Save it as CSV, xlsx or Parquet.")
-    return text.removeprefix("\ufeff").removesuffix("\x1a")
+        raise _no_text(path)
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    text = re.sub(r"\A```\w*\s*\n(.*)```\s*\Z", r"\1", text, flags=re.DOTALL)
+    text = re.sub(r"\r+\n|\r", "\n", text) if re.search(r"\r(?!\n)", text) else text
+    return Source.holding(path, text.encode(errors="replace"))
+
+
+def _no_text(path: str) -> InputError:
+    return InputError(f"{path} is not a text table. Save it as CSV, xlsx or Parquet.")
+
+
+def _is_plain(source: Source) -> bool:
+    decoder, last = codecs.getincrementaldecoder("utf-8")(), b""
+    try:
+        for chunk in source.chunks():
+            if not chunk.isascii() or decoder.getstate()[0]:
+                decoder.decode(chunk)
+            has_bare_return = b"\r" in chunk and re.search(rb"\r[^\n]", last + chunk)
+            if b"\0" in chunk or has_bare_return:
+                return False
+            last = chunk[-1:]
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return last not in (b"\x1a", b"\r")
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -77,7 +75,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _from_code_page(data: bytes, path: Path) -> str:
+def _from_code_page(data: bytes, path: str) -> str:
     import charset_normalizer
 
     telling = [line for line in dict.fromkeys(data.splitlines()) if not line.isascii()]
@@ -97,14 +95,22 @@ def _from_code_page(data: bytes, path: Path) -> str:
         for match in matches
     ):
         candidates.insert(0, "cp1252")
+    # In Latin scripts, most letters of a word are ASCII. On short text the detector misses that.
+    if not re.search(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z]", evidence) and re.search(
+        rb"[\xc0-\xdf][\xe0-\xff]{3}", evidence
+    ):
+        is_greek = len(evidence) > 200 and candidates[0] == "cp1253"
+        candidates.insert(is_greek, "cp1251")
     for encoding in candidates:
         try:
             text = data.decode(encoding)
         except UnicodeError:
             continue
+        others = [name for name in _CODE_PAGES if name != encoding][:3]
         warn(
             f"{path} is not UTF-8 and was read as {encoding}, which gives "
-            f"{telling[0].decode(encoding)[:60]!r}. If that looks wrong, pass encoding=.",
+            f"{telling[0].decode(encoding)[:60]!r}. If that looks wrong, pass encoding=, such as "
+            f"{first_few(others)}.",
             ValueWarning,
         )
         return text

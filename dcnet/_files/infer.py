@@ -1,21 +1,22 @@
 """Deciding whether a column of cells holds numbers, truth values or text."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, first_few, warn
+from dcnet._data.frames import typed_objects
 
 # Among numbers all of these mean "missing". Among text only the first kind surely does.
 _NEVER_NAMES = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
 _NEVER_NAMES |= {"N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"}
-_MISSING_NUMBERS = _NEVER_NAMES | {"NA", "na", "None", "-", "\u2013", "\u2014", ".", "?", "n.a."}
+MISSING_NUMBERS = _NEVER_NAMES | {"NA", "na", "None", "-", "\u2013", "\u2014", ".", "?", "n.a."}
 _MAX_COMPARED = 10_000
+_LONGEST_NUMBER = 400
+QUOTED_NA = "\ue000NA"  # stands in for "NA" while a bare NA is told from it
 _TRUTH = {"true": True, "false": False}
 _GROUPING = " \u00a0\u202f'\u2019"
 
@@ -36,35 +37,48 @@ class Style:
     `quotes_text` is whether it quotes its text, as R does, so that a bare NA is missing.
     """
 
-    path: Path
+    path: str
     delimiter: str | None
     decimal: str | None
     quotes_text: bool
     ids: Collection[str]
 
 
+def tidy_text(text: str) -> str:
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
+
+
+def _distinct_texts(cells: pd.Series) -> pd.Series:
+    """The different texts, or only the first ones if those are many and show words or dates."""
+    first = [x for x in cells[: 2 * _MAX_COMPARED].unique() if isinstance(x, str)]
+    texts = pd.Series(first, dtype=object)
+    is_many = len(texts) > _MAX_COMPARED and not _decimal_marks(texts[~texts.isin(MISSING_NUMBERS)])
+    if is_many or len(cells) <= 2 * _MAX_COMPARED:
+        return texts
+    return pd.Series([x for x in cells.unique().tolist() if isinstance(x, str)], dtype=object)
+
+
 def typed_table(cells: pd.DataFrame, style: Style) -> pd.DataFrame:
-    """Give each column its type."""
-    texts = {
-        name: pd.Series(
-            [x for x in cells[name].dropna().unique() if isinstance(x, str)], dtype=object
-        )
-        for name in cells
-    }
+    """Give each column its type, unless it has numbers already."""
+    texts = {name: _distinct_texts(x) for name, x in cells.items() if x.dtype.kind not in "if"}
     marks = {
-        name: _decimal_marks(values[~values.isin(_MISSING_NUMBERS)])
+        name: _decimal_marks(values[~values.isin(MISSING_NUMBERS)])
         for name, values in texts.items()
     }
     settled = {found for found in marks.values() if found in (".", ",")}
-    columns = {}
-    for name in cells:
+    columns = dict(cells.items())
+    if any(x.dtype.kind == "f" and (x[:1000] * 1000 % 1 > 1e-6).any() for x in columns.values()):
+        settled.add(".")
+    for name in texts:
         decimal = marks[name]
         if decimal == ".,":
             decimal = _choose_decimal(name, texts[name], settled, style)
         elif decimal in (".", ",") and style.decimal not in (None, decimal):
             decimal = ""
         columns[name] = _typed_column(name, cells[name], texts[name], decimal, style)
-    return pd.DataFrame(columns, cells.index).reset_index(drop=True)
+    table = pd.DataFrame(columns, cells.index, copy=False)
+    table.index = pd.RangeIndex(len(table))
+    return table
 
 
 def _decimal_marks(values: pd.Series) -> str:
@@ -97,21 +111,19 @@ def _typed_column(
     name: str, cells: pd.Series, texts: pd.Series, decimal: str, style: Style
 ) -> pd.Series:
     is_id = name.lower() in style.ids
-    marks_missing = texts.isin(_MISSING_NUMBERS)
+    marks_missing = texts.isin(MISSING_NUMBERS)
     has_values = len(texts) > marks_missing.sum() or not cells.dropna().isin(texts).all()
     if decimal and has_values and not (is_id and marks_missing.any() and not style.quotes_text):
         numbers = _numbers(texts[~marks_missing], decimal, is_id)
         if numbers is not None:
-            lookup = dict.fromkeys(texts[marks_missing]) | numbers
-            values = [lookup[cell] if isinstance(cell, str) else cell for cell in cells.to_numpy()]
-            return _inferred(values, cells.index)
+            return _looked_up(cells, dict.fromkeys(texts[marks_missing]) | numbers)
     if (
         has_values
         and not is_id
         and len(texts)
         and texts[~marks_missing].str.lower().isin(_TRUTH).all()
     ):
-        return _inferred([_TRUTH.get(str(cell).lower()) for cell in cells], cells.index)
+        return _looked_up(cells, {text: _TRUTH.get(text.lower()) for text in texts})
     missing = set() if is_id else set(_NEVER_NAMES)
     is_dates = texts[~marks_missing].str.match(r"\d{1,4}[-/.]\d\d?[-/.]\d").all()
     if style.quotes_text or (is_dates and not is_id):
@@ -125,8 +137,12 @@ def _typed_column(
     if len(texts) <= _MAX_COMPARED and not is_dates:
         _warn_if_nearly_equal(name, texts[~marks_missing], style)
     if not is_id:
-        _warn_if_nearly_numbers(name, texts[~marks_missing], style)
-    return _inferred(list(cells.where(~cells.isin(missing), None)), cells.index)
+        _warn_if_nearly_numbers(name, texts[~marks_missing][: 100 * _MAX_COMPARED], style)
+    if missing and (absent := cells.isin(missing)).any():
+        cells = cells.mask(absent)
+    if style.quotes_text:
+        cells = cells.replace(QUOTED_NA, "NA")
+    return typed_objects(cells.astype(object)) if cells.dtype == object or not has_values else cells
 
 
 def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | None:
@@ -135,6 +151,8 @@ def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | 
     table = str.maketrans(f"{decimal}\u2212", ".-", ",.".replace(decimal, "") + _GROUPING)
     plain = [text.translate(table) for text in texts]
     if any(len(text) > 1 and text[0] == "0" and text.isdigit() for text in plain):
+        return None
+    if any(len(text) > _LONGEST_NUMBER for text in plain):
         return None
     values = [int(text) if text.lstrip("+-").isdigit() else float(text) for text in plain]
     if any(isinstance(value, int) and abs(value) >= 2**63 for value in values):
@@ -172,14 +190,7 @@ def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:
         )
 
 
-def _inferred(values: list[object], index: pd.Index) -> pd.Series:
-    column = pd.Series(values, index, dtype=object)
-    kind = pd.api.types.infer_dtype(column.dropna())
-    if column.isna().any() and kind in ("boolean", "integer"):
-        exact = kind == "boolean" or np.abs(column.dropna()).max() > 2**53
-        return column.astype({"boolean": "boolean", "integer": "Int64"}[kind] if exact else float)
-    return (
-        column.astype(float)
-        if kind in ("mixed-integer-float", "floating", "empty")
-        else column.infer_objects()
-    )
+def _looked_up(cells: pd.Series, values: Mapping[str, object]) -> pd.Series:
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    found = pd.Series([values.get(cell, cell) for cell in distinct.tolist()], dtype=object)
+    return typed_objects(found).take(codes).set_axis(cells.index)

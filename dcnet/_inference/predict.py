@@ -1,13 +1,14 @@
 """Fitted rates of given pairs at given times."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog, Options
-from dcnet._data.timeline import starts_run
+from dcnet._data.timeline import snapped, starts_run
 from dcnet._design.history import history_steps
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
@@ -52,7 +53,9 @@ def _covariates(
     pieces = sample.design.pieces
     slots = sample.design.index.slots(pairs.sender, pairs.receiver)
     timeline = pieces.timeline
-    piece = timeline.row_at(slots, sample.before_end(pairs.time))
+    if pieces.breaks is not None:
+        pairs = replace(pairs, time=snapped(pairs.time, pieces.breaks))
+    piece = sample.piece_at(pairs)
     z, weight = pieces.z[:, piece], pieces.weight[piece] * (piece >= 0)
     if feedback is None:
         return z, weight

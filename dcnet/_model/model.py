@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 from dcnet._base.aliases import Bounds, Names, Table, Times, Width
 from dcnet._base.errors import InputError, reject_keywords, warn
 from dcnet._base.parallel import Workers
+from dcnet._data.dates import TimeCode
 from dcnet._data.from_arrays import check_exog, read_arrays
 from dcnet._data.from_tables import Tables, read_network
 from dcnet._data.network import Network, Options
@@ -115,18 +116,20 @@ class DCCoxNetwork(Model):
         receiver: Hashable = "receiver",
         time: Hashable = "time",
         node: Hashable = "node",
-        counts: Hashable = None,
+        counts: Hashable | ArrayLike = None,
         window: Bounds | None = None,
         network: str = "directed",
         effects: str = "both",
         self_loops: str = "drop",
         risk_set: str = "all",
         spells: tuple[Hashable, Hashable] | None = None,
-        subset: ArrayLike | None = None,
+        subset: str | ArrayLike | None = None,
         missing: str = "raise",
         eval_env: int | patsy.EvalEnvironment | dict[str, object] = 0,
         time_step: Width | None = "auto",
         amounts: bool | None = None,
+        time_format: str | None = None,
+        time_unit: str | None = None,
         **unknown: object,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -140,7 +143,7 @@ class DCCoxNetwork(Model):
             ``transitivity``, ``cycles``, ``shared_senders`` and ``shared_receivers``.
             ``offset(expr)`` is a term whose coefficient is fixed at 1.
         data : DataFrame
-            The events.
+            The events. Each table may also be a polars or Arrow one.
         nodes : DataFrame or (DataFrame, DataFrame), optional
             The nodes and their attributes; for a bipartite network, perhaps (senders,
             receivers). By default the nodes are those that `data` and `dyads` name.
@@ -154,7 +157,7 @@ class DCCoxNetwork(Model):
             The columns of `data`. Times are numbers, dates, periods, durations or their text.
         node : str
             The id column of `nodes`. If there is none, the index holds the ids.
-        counts : str, optional
+        counts : str or array_like, optional
             The column that says how many events, or how large an amount, a row stands for. Rows
             with zero still define nodes and the window.
         window : (start, stop), optional
@@ -171,10 +174,11 @@ class DCCoxNetwork(Model):
         spells : (str, str), optional
             The columns of `nodes` or `dyads` that bound a row to [start, stop). An empty value,
             or None for a column, leaves that end open.
-        subset : array_like, optional
-            A boolean mask, or index labels, that selects rows of `data`.
+        subset : str or array_like, optional
+            A pandas query, a mask or index labels that select rows of `data`.
         missing : {"raise", "drop"}
             "drop" removes incomplete events, and incomplete nodes and dyads with their events.
+            It also removes rows whose ids are not in `nodes`.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds your own names: 0 is the caller's namespace, -1 none.
         time_step : "auto", width or None
@@ -184,6 +188,10 @@ class DCCoxNetwork(Model):
         amounts : bool, optional
             Whether `counts` are amounts, such as dollars, whose unit must not matter. By default
             they are if any is fractional, or if the positive ones average 1,000 or more.
+        time_format : str, optional
+            The strptime pattern of the times, such as "%d/%m/%Y" or "%Y%m%d".
+        time_unit : {"D", "h", "min", "s", "ms", "us", "ns"}, optional
+            Numeric times count this unit since 1970, as Unix time counts seconds.
 
         Returns
         -------
@@ -220,11 +228,13 @@ class DCCoxNetwork(Model):
             dyads,
             subset,
             options,
+            eval_env,
             columns=columns,
             node=node,
             counts=counts,
             spells=spells,
             time_step=time_step,
+            code=TimeCode(time_format, time_unit),
         )
         parsed = parse_formula(formula, tables.formula_columns(), eval_env)
         checked = read_network(tables, parsed.used(), options, window, dyad_fill)
@@ -368,4 +378,4 @@ def _record_of(network: Network, built: Built, formula: Formula | None) -> Model
     if losses := built.terms.losses():
         warn(f"Some terms were dropped. {losses}", CollinearityWarning)
     feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network.earlier)
-    return ModelRecord(description, sample, feedback)
+    return ModelRecord(description, sample, feedback, built.fingerprints)

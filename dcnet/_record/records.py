@@ -20,11 +20,15 @@ from dcnet._simulation.feedback import Feedback
 
 @dataclass(frozen=True)
 class ModelRecord:
-    """`sample` is None once the data are removed; `feedback` is None without history terms."""
+    """`sample` is None once the data are removed; `feedback` is None without history terms.
+
+    `fingerprints` has, for each column of dyads, a short hash of its value in each piece.
+    """
 
     description: Description
     sample: Sample | None
     feedback: Feedback | None
+    fingerprints: dict[str, Array] = field(default_factory=dict)
 
     def require_sample(self, purpose: str) -> Sample:
         if self.sample is None:

@@ -5,12 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from dcnet._base.aliases import Array, Ids, Names, Seed, Table, Time, Times
-from dcnet._base.errors import InputError, as_generator, check_flag, check_level, counted, warn
-from dcnet._data.columns import require_frame
+from dcnet._base.errors import (
+    InputError,
+    as_generator,
+    check_flag,
+    check_level,
+    counted,
+    first_few,
+    warn,
+)
 from dcnet._data.events import read_pairs
+from dcnet._data.frames import require_frame
 from dcnet._estimation.activity import activity_change
 from dcnet._estimation.estimates import Estimates
 from dcnet._inference.fit_check import check_fit
@@ -24,7 +32,7 @@ from dcnet._results.groups import blocks_of, mixing_frame
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.hypothesis_runner import HypothesisRunner
 from dcnet._results.nodes import change_frame, check_request, node_frame
-from dcnet._results.notes import estimate_notes
+from dcnet._results.notes import estimate_notes, unread_covariates
 from dcnet._results.point import PointResults
 from dcnet._simulation.from_fit import draw_from_fit
 from dcnet._simulation.with_history import draw_with_history
@@ -274,7 +282,7 @@ class Analyses(CoefficientTables, FitCriteria):
         ----------
         pairs : DataFrame
             The sender, receiver and time columns, named as in the events. The model is solved
-            at each distinct time.
+            at each distinct time, with the covariates that it was fitted with.
         per_step : bool
             If True, give what the time's whole step expects: a panel's fitted values.
 
@@ -288,6 +296,13 @@ class Analyses(CoefficientTables, FitCriteria):
         log = read_pairs(frame, description.labels, description.axis)
         if check_flag("per_step", per_step) and not description.axis.stepped:
             raise InputError("per_step=True needs times in steps. Pass time_step= to the model.")
+        if unread := unread_covariates(self.record.model, frame, log):
+            warn(
+                f"predict() uses the covariates that the model was fitted with, not the values of "
+                f"{first_few(unread)} in pairs. For other values, scale a rate by the exponential "
+                "of the coefficient times the term's change.",
+                ValueWarning,
+            )
         rates = predict_rates(
             workers,
             workers.shared,

@@ -1,18 +1,24 @@
 """What a fit must tell its user, as warnings and in the header and notes of its summary."""
 
+import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import counted, first_few, warn
+from dcnet._data.columns import column, fingerprint
+from dcnet._data.dates import unix_note
+from dcnet._data.network import EventLog
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
 from dcnet._presentation.labels import short
 from dcnet._record.description import Description
+from dcnet._record.records import ModelRecord
 
 # The published node tests lose their size below about this many effective events a node.
 _PAPER_NODE_EVENTS = 20
@@ -140,6 +146,25 @@ def warn_about(description: Description, spec: Spec, times: Array, estimates: Es
         warn(note, EstimationWarning)
 
 
+def unread_covariates(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) -> list[str]:
+    """The formula's columns in `frame`, unless they are known to hold the fit's values."""
+    description, sample = model.description, model.require_sample("predict()")
+    words = {*re.findall(r"\w+", description.formula or ""), *model.fingerprints}
+    own = {*description.node_columns, *description.labels.columns} - model.fingerprints.keys()
+    names = [name for name in frame.columns.unique() if name in words - own]
+    if not model.fingerprints.keys() & set(names):
+        return names
+    piece = sample.piece_at(pairs)
+    return [
+        name
+        for name in names
+        if name not in model.fingerprints
+        or (fingerprint(column(frame, name, "pairs")) != model.fingerprints[name][piece])[
+            piece >= 0
+        ].any()
+    ]
+
+
 def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, str]:
     """The header of a summary."""
     labels, options = description.labels, description.options
@@ -185,7 +210,9 @@ def design_notes(description: Description) -> list[str]:
         )
         reading = " Each coefficient is a contrast against them, not a rate." if terms.cells else ""
         notes.append(f"Reference levels: {levels}.{reading}")
-    axis = description.axis
+    axis, clock = description.axis, description.labels.clock
+    if clock.kind == "number":
+        notes.append(unix_note(*clock.to_index(clock.ends(description.window))))
     if axis.observed is not None and (n_gaps := len(axis.observed) - len(axis.steps)):
         notes.append(
             f"Taken as not observed: {counted(n_gaps, 'step')} with no rows, between busy ones. A "

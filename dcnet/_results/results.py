@@ -13,8 +13,8 @@ from statsmodels.base.model import Model
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import WaldTestResults
 
+from dcnet._atomic import writable
 from dcnet._base.aliases import FilePath, Seed, Times
-from dcnet._base.atomic import writable
 from dcnet._base.errors import as_generator, check_count, check_level, counted
 from dcnet._base.parallel import Workers
 from dcnet._data.timeline import starts_run

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from dcnet._base.errors import InputError, first_few
 from dcnet._data.network import EventLog
 from dcnet._design.build import Evaluation
 from dcnet._design.coding import Column
-from dcnet._design.factors import Evaluated, Rows, row_codes, run
+from dcnet._design.expressions import Evaluated, Rows, row_codes, run
+from dcnet._design.factors import evaluate
 from dcnet._design.formula import Formula
 from dcnet._design.history import Lookback
 
@@ -26,7 +27,8 @@ class Feedback:
     `population` holds the distinct rows on which the formula was evaluated. `setting` gives, for
     each piece of the design, a row of it that equals the piece in all but history. `widths` has
     the look-back of each history variable, and `earlier` the events before the window.
-    `lost_names` are functions and data of the user's that did not survive saving.
+    `learnt` has the population's values of the factors that read no history. `lost_names` are
+    functions and data of the user's that did not survive saving.
     """
 
     formula: Formula
@@ -36,6 +38,7 @@ class Feedback:
     levels: tuple[tuple[str, ...] | None, ...]
     columns: tuple[Column, ...]
     earlier: EventLog
+    learnt: dict[int, Array]
     lost_names: tuple[str, ...] = ()
 
     @classmethod
@@ -47,7 +50,10 @@ class Feedback:
         settings, first = row_codes(fixed, len(population.weights))
         names = tuple(None if own is None else tuple(map(str, own)) for own in evaluation.levels)
         setting = first[settings][codes[: np.count_nonzero(rows.weights)]]
-        return cls(evaluation.formula, widths, population, setting, names, columns, earlier)
+        source = np.empty(len(population.weights), dtype=np.int64)
+        source[codes] = np.arange(len(codes))
+        learnt = {k: data[source] for k, data in evaluation.learnt.items()}
+        return cls(evaluation.formula, widths, population, setting, names, columns, earlier, learnt)
 
     @property
     def history_terms(self) -> Array:
@@ -58,14 +64,14 @@ class Feedback:
         return np.array([any(feeds[k] for k in c.factors) for c in self.columns], bool)
 
     @cached_property
-    def _lessons(self) -> dict[int, tuple[Rows, Evaluated]]:
-        """For each factor that may learn from its rows: those rows, and its values there."""
+    def _lessons(self) -> dict[int, tuple[Rows, Evaluated, Array]]:
+        """For each other factor that may learn: its distinct rows, their values, and each row's."""
         lessons = {}
         for position, factor in enumerate(self.formula.factors):
-            if not factor.row_wise:
+            if not factor.row_wise and position not in self.learnt:
                 values = {k: self.population.values[k] for k in factor.variables}
-                rows = Rows(values, self.population.weights).merged()[0]
-                lessons[position] = rows, run(self.formula, factor, rows)
+                rows, codes = Rows(values, self.population.weights).merged()
+                lessons[position] = rows, evaluate(self.formula, factor, rows), codes
         return lessons
 
     def covariates(self, settings: Array, counts: Array) -> Array:
@@ -73,27 +79,35 @@ class Feedback:
 
         They are NaN where the formula gives no value that the fit knows.
         """
-        if self.lost_names:
+        if lost := [name for name in self.lost_names if self._needs(name)]:
             raise InputError(
-                f"This needs the formula's {first_few(self.lost_names)}, which a saved fit cannot "
+                f"This needs the formula's {first_few(lost)}, which a saved fit cannot "
                 "hold. Fit the model again where they are defined."
             )
         new = self.population.take(settings, np.zeros(len(counts)))
         new.values.update(zip(self.widths, counts.T.astype(float), strict=True))
-        factors = [self._evaluate(position, new) for position in range(len(self.levels))]
+        factors = [self._evaluate(position, settings, new) for position in range(len(self.levels))]
         z = np.array([column.values(factors) for column in self.columns])
         z[:, np.logical_or.reduce([factor.undefined() for factor in factors])] = np.nan
         return z
 
-    def _evaluate(self, position: int, new: Rows) -> Evaluated:
+    def _needs(self, name: str) -> bool:
+        codes = (x.code for k, x in enumerate(self.formula.factors) if k not in self.learnt)
+        return any(re.search(rf"\b{name}\b", code) for code in codes)
+
+    def _evaluate(self, position: int, settings: Array, new: Rows) -> Evaluated:
         factor, levels = self.formula.factors[position], self.levels[position]
+        if position in self.learnt:
+            return Evaluated(self.learnt[position][settings], levels)
         rows = Rows({k: new.values[k] for k in factor.variables}, new.weights)
         if factor.row_wise:
             result = run(self.formula, factor, rows)
+        elif not self.widths.keys() & rows.values.keys():  # format 1 kept no such values
+            _, values, codes = self._lessons[position]
+            result = values[codes[settings]]
         else:
-            known, before = self._lessons[position]
-            joined = {k: _joined(known.values[k], values) for k, values in rows.values.items()}
-            result = run(self.formula, factor, Rows(joined, np.append(known.weights, new.weights)))
+            known, before, _ = self._lessons[position]
+            result = run(self.formula, factor, known.joined(rows))
             if levels is None and not result[: len(known.weights)].agrees_with(before):
                 raise InputError(
                     f"{factor.name!r} learns from the data, and the simulated history left their "
@@ -104,9 +118,3 @@ class Feedback:
             return result
         codes = pd.Index(levels).get_indexer([str(level) for level in result.levels or ()])
         return Evaluated(np.append(codes, -1)[result.data], levels)
-
-
-def _joined(first: Any, second: Any) -> Any:
-    if isinstance(first, pd.Categorical):
-        return pd.Categorical.from_codes(np.append(first.codes, second.codes), dtype=first.dtype)
-    return np.append(first, second)

@@ -6,7 +6,6 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
-from dcnet._base.memory import require_memory
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
 from dcnet._design.pairs import Groups, PairDesign
@@ -16,6 +15,7 @@ from dcnet._estimation.kernels import Interval
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Solution
 from dcnet._estimation.spec import Spec
+from dcnet._memory import require_memory
 
 UNSOLVED = (
     "The fit did not converge everywhere in the window, so there are no rates to draw from. "

@@ -48,9 +48,10 @@ def _model_from_1(model: State) -> State:
     feedback = model["feedback"]
     if feedback:
         widths = {k: {"width": width} for k, width in feedback["widths"].items()}
-        feedback = feedback | {"widths": widths, "offsets": ()}
+        feedback = feedback | {"widths": widths, "offsets": (), "learnt": {}}
     axis = {"window": model["window"], "limits": model["window"], "observed": None}
     added = {"axis": axis, "step": None, "counting": "events", "feedback": feedback}
+    added |= {"time_code": {"pattern": None, "unit": None}, "fingerprints": {}}
     # It does not say which attributes change, so where anything does, all may.
     attributes, sample = list(model["node_columns"]), model["sample"]
     varies = sample and sample["pieces"]["span"] is not None

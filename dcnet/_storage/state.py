@@ -11,12 +11,13 @@ import pandas as pd
 
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
+from dcnet._data.dates import TimeCode
 from dcnet._data.network import EventLog, Labels, Options
 from dcnet._data.steps import Step
 from dcnet._design.build import Terms
 from dcnet._design.coding import Column
 from dcnet._design.crosses import Cross
-from dcnet._design.factors import Rows
+from dcnet._design.expressions import Rows
 from dcnet._design.formula import Factor, Formula, Variable
 from dcnet._design.history import Lookback
 from dcnet._design.identify import Scaling
@@ -141,12 +142,14 @@ def _model(model: ModelRecord) -> State:
             description.options, "network effects self_loops risk_set missing amounts"
         ),
         "clock": _fields(labels.clock, "kind origin unit zone period"),
+        "time_code": _fields(labels.clock.code, "pattern unit"),
         "columns": pack(labels.columns),
         "nodes": [
             pack_column(side) for side in (labels.senders, labels.receivers)[: 2 - shares_nodes]
         ],
         "sample": model.sample and _sample(model.sample),
         "feedback": model.feedback and _feedback(model.feedback),
+        "fingerprints": model.fingerprints,
     }
 
 
@@ -157,7 +160,11 @@ def _read_model(state: State) -> ModelRecord:
     labels = Labels(
         nodes[0],
         nodes[-1],
-        Clock(**state["clock"], step=state["step"] and Step(**state["step"])),
+        Clock(
+            **state["clock"],
+            step=state["step"] and Step(**state["step"]),
+            code=TimeCode(**state["time_code"]),
+        ),
         unpack(state["columns"]),
     )
     terms = _read_terms(state["terms"])
@@ -177,7 +184,7 @@ def _read_model(state: State) -> ModelRecord:
     )
     sample = state["sample"] and _read_sample(state["sample"], description)
     feedback = state["feedback"] and _read_feedback(state["feedback"])
-    return ModelRecord(description, sample, feedback)
+    return ModelRecord(description, sample, feedback, state["fingerprints"])
 
 
 def _sample(sample: Sample) -> State:
@@ -220,7 +227,7 @@ def _feedback(feedback: Feedback) -> State:
             lost.append(name)
     return {
         **_fields(formula, "text terms offsets"),
-        **_fields(feedback, "setting levels"),
+        **_fields(feedback, "setting levels learnt"),
         "widths": {k: _fields(one, "width stepped stops") for k, one in feedback.widths.items()},
         "factors": [_fields(factor, "name code variables row_wise") for factor in formula.factors],
         "variables": [(v.source, v.name, pack(v.width)) for v in formula.variables],
@@ -250,5 +257,6 @@ def _read_feedback(state: State) -> Feedback:
         state["levels"],
         tuple(Column(**column) for column in state["columns"]),
         EventLog(**state["earlier"]),
+        state["learnt"],
         state["lost_names"],
     )

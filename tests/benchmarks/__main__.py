@@ -4,6 +4,7 @@ import argparse
 import functools
 import multiprocessing
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.benchmarks import cases
@@ -134,6 +135,18 @@ def panel():
         )
 
 
+def files():
+    for kind in ("numbers", "names and dates"):
+        with tempfile.TemporaryDirectory() as folder:
+            measure(cases.write_events, path := f"{folder}/events.csv", kind)
+            ours, theirs = (measure(cases.read_events, path, x) for x in ("dcnet", "pandas"))
+        for what, unit, own, peer in zip(
+            ("time", "memory"), ("s", "GB"), ours, theirs, strict=True
+        ):
+            measured = f"{own:.2f} {unit}; pandas {peer:.2f} {unit}"
+            yield row(f"5 million rows of {kind}: {what} over `read_csv`", measured, own / peer, 2)
+
+
 def imports():
     found = measure(cases.imports)
     measured = f"{found['statsmodels']:.2f} s to {found['dcnet']:.2f} s"
@@ -155,6 +168,7 @@ GROUPS = {
         continuous,
         workers,
         history,
+        files,
         imports,
     )
 }
@@ -170,10 +184,11 @@ def main():
     if unknown := set(arguments.names) - set(GROUPS):
         parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
     for name in arguments.names or GROUPS:
-        table = markdown(list(GROUPS[name]()))
-        print(f"\n{name}\n\n{table}", flush=True)
+        rows = list(GROUPS[name]())
+        print(f"\n{name}\n\n{markdown(rows)}", flush=True)
         if arguments.write:
-            write_block("performance.md", name, table)
+            results = [{k: x for k, x in one.items() if k != "target"} for one in rows]
+            write_block("performance.md", name, markdown(results))
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 from joblib.externals.loky import get_reusable_executor
 
-from dcnet import DCCoxNetwork
+from dcnet import DCCoxNetwork, read_table
 from tests.networks import categorical_network, main_design, trade_panel
 
 N_TIMES, BANDWIDTH = 50, 0.05
@@ -196,3 +197,25 @@ def imports():
         )[0]
         for name, module in modules.items()
     }
+
+
+def write_events(path, kind):
+    """Five million clean rows, of numbers or of names and dates."""
+    rng = np.random.default_rng(0)
+    ends, seconds = rng.integers(100_000, size=(2, 5_000_000)), rng.uniform(1e9, 2e9, 5_000_000)
+    columns = *ends, seconds.round(3)
+    if kind == "names and dates":
+        names = np.array([f"user{k}" for k in range(100_000)], dtype=object)
+        columns = *names[ends], seconds.astype(np.int64).astype("M8[s]")
+    table = pd.DataFrame(dict(zip(("sender", "receiver", "time"), columns, strict=True)))
+    table.to_csv(path, index=False)
+
+
+def read_events(path, reader):
+    """The seconds, and the gigabytes beyond those that the process had before."""
+    before = psutil.Process().memory_info().rss / 1e9
+    seconds, rows = timed(
+        lambda: len({"dcnet": read_table, "pandas": pd.read_csv}[reader](path)), 2
+    )
+    assert rows == 5_000_000
+    return seconds, peak_gigabytes() - before

@@ -49,15 +49,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def written(tmp_path):
-    def write(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize("form", FILES)
 def test_text_files(written, form):
     pd.testing.assert_frame_equal(read_table(written(FILES[form])), TABLE)
@@ -137,7 +128,7 @@ def test_a_stray_word_among_numbers_is_reported(written):
     ("content", "message"),
     [
         ("", "is empty"),
-        ('"a","b"\n"1","x","y"\n"2","x","y"\n', "Name every column"),
+        ('"a","b"\n"1","x","y"\n"1","x","y"\n', "Name every column"),
         (
             TEXT.encode().replace("ü".encode(), b"\xfc") + "é,é,1\n".encode(),
             "stray bytes, first in line 2",

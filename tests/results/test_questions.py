@@ -11,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import dcnet
 from dcnet import DCCoxNetwork, InputError
-from dcnet._cli import _parser
+from dcnet._cli.options import make_parser
 from dcnet._presentation.panels import OFFSCREEN
 from tests.networks import allow_thin, make_events, make_nodes, model_of, remstats
 from tests.oracle import balanced_mixing
@@ -184,5 +184,5 @@ def test_the_latex_fits_a_page(football, tmp_path):
 
 
 def test_every_option_has_help():
-    commands = _parser()._subparsers._group_actions[0].choices.values()
+    commands = make_parser()._subparsers._group_actions[0].choices.values()
     assert [a.dest for command in commands for a in command._actions if not a.help] == []

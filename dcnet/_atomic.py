@@ -12,7 +12,11 @@ from dcnet._base.errors import InputError
 
 def writable(path: Any) -> Path:
     """The file that a path names, in a folder that exists."""
-    target = Path(path).expanduser().resolve()
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a file, not {type(path).__name__}.")
+    target = Path(path).expanduser()
+    if target.is_file() or not target.exists():  # a pipe's link leads to no path
+        target = target.resolve()
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
     if target.is_dir():
@@ -30,11 +34,11 @@ def write_atomically(path: Any, write: Callable[[BinaryIO], Any]) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
+            if target.exists():  # before any content, which may be private
+                shutil.copymode(target, draft)
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

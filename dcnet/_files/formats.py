@@ -1,0 +1,187 @@
+"""Files that carry their own types: Parquet, Feather, Stata, R and JSON Lines."""
+
+import contextlib
+import io
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcnet._base.errors import InputError, first_few
+from dcnet._data.frames import from_arrow, typed_objects
+from dcnet._files.unpack import Source
+
+_OTHERS = {
+    rb"\xd0\xcf\x11\xe0": "an old or protected Excel file",
+    rb"%PDF-": "a PDF document",
+    rb"SQLite format": "an SQLite database",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\$FL[23]": "an SPSS file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": "a SAS file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"Obj\x01": "an Avro file",
+    rb"ORC[\0-\x08\n]": "an ORC file",
+    rb"7z\xbc\xaf": "a 7-Zip archive",
+    rb"Rar!": "a RAR archive",
+    rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
+    rb"PK\x03\x04.{26}mimetype": "an OpenDocument file",
+    rb"(?i).*<graphml": "a GraphML file",
+    rb"(?i).*<gexf": "a GEXF file",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "a web page",
+    rb"(\xef\xbb\xbf)?\s*<\?xml": "an XML file",
+    rb"(Creator [^\n]*\s+)?graph\s*\[": "a GML file",
+    rb"(?i)\*(vertices|network)\s": "a Pajek file",
+    rb"version https://git-lfs": "a Git LFS pointer in place of the data",
+}
+
+
+@contextlib.contextmanager
+def reading(kind: str, package: str, source: Source) -> Iterator[None]:
+    """Name the file and the remedy when a library fails. They have no common error type."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except ImportError as error:
+        raise InputError(
+            f"{source.name} is a {kind} file, which needs {package}. Run: pip install {package}"
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"{source.name} is a damaged {kind} file, or one of an unknown kind ({error}). "
+            "Save it again, or as CSV."
+        ) from error
+
+
+def _parquet(source: Source, _: str | None) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    return from_arrow(parquet.ParquetFile(io.BytesIO(source.read())).read())
+
+
+def _feather(source: Source, _: str | None) -> pd.DataFrame:
+    from pyarrow import ipc
+
+    data = source.read()
+    if data.startswith(b"FEA1"):
+        return pd.read_feather(io.BytesIO(data))
+    return from_arrow((ipc.open_file if data[:1] == b"A" else ipc.open_stream)(data).read_all())
+
+
+def _stata(source: Source, _: str | None) -> pd.DataFrame:
+    data = source.read()
+    try:
+        table = pd.read_stata(io.BytesIO(data))
+    except ValueError:  # value labels that repeat cannot name the codes
+        table = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+    for name in table.columns[table.dtypes.map(pd.api.types.is_string_dtype)]:
+        table[name] = table[name].mask(table[name] == "")  # Stata's missing text
+    return table
+
+
+def _r_times(values: Any, attributes: Any) -> Any:
+    times = pd.to_datetime(np.round(_r_numbers(values) * 1e6), unit="us")
+    zone = str(attributes.get("tzone", [""])[0])
+    return (times.tz_localize("UTC").tz_convert(zone) if zone else times).array
+
+
+def _r_numbers(values: Any) -> Any:
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+
+
+def _r_integers(values: Any, _: Any) -> Any:
+    """bit64 stores its integers in the bits of doubles."""
+    integers = np.asarray(values, dtype=float).view(np.int64)
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
+
+
+def _r(source: Source, name: str | None) -> pd.DataFrame:
+    import rdata
+
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda values, _: pd.to_datetime(_r_numbers(values), unit="D").array,
+        "POSIXct": _r_times,
+        "integer64": _r_integers,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore"
+        )  # about subclasses such as tibbles, which are read as frames
+        found = rdata.conversion.convert(
+            rdata.parser.parse_data(source.read()), classes, default_encoding="utf-8"
+        )
+    objects = found if isinstance(found, dict) else {name: found}
+    frames = {str(k): x for k, x in objects.items() if isinstance(x, pd.DataFrame)}
+    if str(name) not in frames and (name is not None or len(frames) != 1):
+        raise InputError(
+            f"{source.name} is an R file with the data frames {first_few(list(frames))}. Name one "
+            "with sheet=."
+            if frames
+            else f"{source.name} is an R file with no data frame. Save as.data.frame() of it."
+        )
+    table = frames[name or next(iter(frames))].rename(columns=str)
+    return without_row_names(table)
+
+
+def without_row_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop R's row names, unless they may be the only ids."""
+    has_ids = {"sender", "node", "id"} & {str(name).lower() for name in table.columns}
+    return table.reset_index(drop=True) if has_ids else table.rename_axis(None)
+
+
+def _json(source: Source, _: str | None) -> pd.DataFrame:
+    text = source.read().decode("utf-8-sig")
+    try:
+        records = json.loads(text)
+    except ValueError:
+        records = [_json_line(line, k, source) for k, line in enumerate(text.split("\n"), 1)]
+    records = [x for x in (records if isinstance(records, list) else [records]) if x is not None]
+    is_nested = len(records) == 1 and any(isinstance(x, list | dict) for x in records[0].values())
+    if is_nested or not all(isinstance(record, dict) for record in records):
+        raise InputError(
+            f"{source.name} is JSON, but no list of rows. Write one object a row, as "
+            'to_json(orient="records", lines=True) does.'
+        )
+    # As objects, integers beside a null keep their digits.
+    table = pd.DataFrame(records, dtype=object)
+    return pd.DataFrame({name: typed_objects(table[name]) for name in table.columns})
+
+
+def _json_line(line: str, number: int, source: Source) -> Any:
+    try:
+        return json.loads(line) if line.strip() else None
+    except ValueError as error:
+        raise InputError(f"Line {number} of {source.name} is not JSON. Correct it.") from error
+
+
+_READERS: dict[bytes, tuple[str, str, Callable[[Source, str | None], pd.DataFrame]]] = {
+    rb"PAR1(?![\w,;\t])": ("Parquet", "pyarrow", _parquet),
+    rb"ARROW1\0|FEA1\0|\xff{4}": ("Feather", "pyarrow", _feather),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": ("Stata", "pandas", _stata),
+    rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n": ("R", "rdata", _r),
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': ("JSON", "pandas", _json),
+}
+
+
+def read_typed(source: Source, name: str | None) -> pd.DataFrame | None:
+    """The table of such a file; None for text or a workbook. Any other format is named."""
+    head = source.read(512)
+    for magic, (kind, package, read) in _READERS.items():
+        if re.match(magic, head):
+            with reading(kind, package, source):
+                return read(source, name)
+    for magic, kind in _OTHERS.items():
+        if re.match(magic, head, re.DOTALL):
+            raise InputError(
+                f"{source.name} is {kind}, which dcnet does not read. Save its table as CSV, "
+                "xlsx or Parquet."
+            )
+    return None
