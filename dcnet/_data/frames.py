@@ -32,7 +32,7 @@ def require_frame(table: Any, name: str) -> pd.DataFrame:
                 f"{name} must map each column's name to its values, all equally many ({error})."
             ) from error
     raise InputError(
-        f"{name} must be a pandas, polars or Arrow DataFrame, not {kind}. "
+        f"{name} must be a pandas DataFrame, or a polars or Arrow table, not {kind}. "
         "dcnet.read_table(path) makes one from a file."
     )
 

@@ -21,15 +21,17 @@ def _found_step(clock: Clock, values: Array, n_rows: float) -> Step | None:
         return None
     if clock.kind == "date" and (step := find_calendar_step(clock.wall_days(values))):
         return step
-    # Clock times are often rounded, so a few ties among them show no steps.
-    if n_rows <= len(values) * (1 if clock.kind == "number" else 2) and clock.period is None:
+    if n_rows == len(values) and clock.period is None:
         return None
     if clock.kind == "number":
         return find_plain_step(values)
     ticks = values * _MILLISECONDS_A_DAY
     if np.abs(ticks - np.round(ticks)).max() > 5e-4:
         return None
-    return find_plain_step(values, _MILLISECONDS_A_DAY)
+    step = find_plain_step(values, _MILLISECONDS_A_DAY)
+    # Clock times are often rounded, so a few ties among them show no steps.
+    is_rounded = step and step.size < 1 and n_rows <= 2 * len(values) and clock.period is None
+    return None if is_rounded else step
 
 
 def _chosen_step(clock: Clock, values: Array, time_step: Any) -> Step:

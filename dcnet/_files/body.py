@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -22,9 +21,17 @@ def trimmed(cells: pd.Series) -> pd.Series:
 
 
 def named_body(
-    cells: pd.DataFrame, layout: Layout, wishes: Wishes, name: str, ragged_is_error: bool
+    cells: pd.DataFrame,
+    layout: Layout,
+    wishes: Wishes,
+    name: str,
+    ragged_is_error: bool,
+    has_marks: bool = True,
 ) -> pd.DataFrame:
-    """The rows of data under their names. `cells` is indexed by line, with numbered columns."""
+    """The rows of data under their names. `cells` is indexed by line, with numbered columns.
+
+    Without `has_marks`, no cell holds the mark of a comment.
+    """
     header = {
         k: tidy_text(x) if isinstance(x, str) else x
         for k, x in enumerate(layout.header or ())
@@ -32,13 +39,14 @@ def named_body(
     }
     # A column of numbers alone has no blank row, comment or header in it.
     if not any(x.kind == "i" for x in cells.dtypes):
-        cells = _without(cells, cells.isna().all(axis=1))
-        if header and not layout.row_names:  # joined files repeat it
-            repeats = [
-                (cells[k] == cell).to_numpy(bool, na_value=False) for k, cell in header.items()
-            ]
-            cells = _without(cells, np.logical_and.reduce(repeats))
-        cells = _without_comments(_without_footer(cells, layout.width, name), layout.width, name)
+        if cells[0].hasnans:
+            cells = _without(cells, cells.isna().all(axis=1))
+        # Joined files repeat the header.
+        repeats = (cells[k] == cell for k, cell in header.items() if not layout.row_names)
+        if (marked := next(repeats, None)) is not None and marked.any():
+            cells = _without(cells, pd.concat([marked, *repeats], axis=1).all(axis=1))
+        cells = _without_footer(cells, layout.width, name)
+        cells = _without_comments(cells, layout.width, name) if has_marks else cells
     if ragged_is_error and layout.header is not None:
         beyond = cells.iloc[:, len(layout.header) :].notna().any(axis=1)
         if beyond.any():

@@ -5,14 +5,14 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import os
 import re
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from dcnet._base.errors import InputError
 from dcnet._files.body import named_body, trimmed
@@ -20,57 +20,17 @@ from dcnet._files.decode import as_utf8
 from dcnet._files.header import Layout, Wishes, find_layout
 from dcnet._files.infer import MISSING_NUMBERS, QUOTED_NA, Style, typed_table
 from dcnet._files.sniff import SPACE, Head, find_delimiter, split
+from dcnet._files.survey import Survey, count_lines
 from dcnet._files.unpack import Source
 
 _HEAD_BYTES = 1 << 20
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
+# No number, truth value or infinity has such a character.
+_WORD = re.compile(r"(?i)^(?!\s*[-+]?(true|false|inf|infinity|nan)\s*$).*([^\de.+\s-]|\d-\d)")
 # Older releases of pandas round the last digit unless they are asked not to.
 _EXACT_FLOATS: dict[str, Any] = (
     {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 )
-
-
-@dataclass
-class _Survey:
-    """What one quick pass over the bytes shows. `n_lines` leaves out blank lines at the end.
-
-    A *code* is a cell such as 007 or +49, which is more than its number.
-    """
-
-    n_lines: int = 0
-    has_codes: bool = False
-    is_tidy: bool = True
-    has_quotes: bool = False
-
-    @classmethod
-    def of(cls, source: Source, skipped: int, delimiter: str) -> _Survey:
-        found, carried, end = cls(), b"\n", b""
-        marks = {*b'\n"', *(b" \t" if delimiter == SPACE else delimiter.encode()[-1:])}
-        for chunk in source.chunks():
-            chunk, skipped = chunk[skipped:], max(skipped - len(chunk), 0)
-            found.n_lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
-            found._look_at(carried + chunk, marks)
-            carried = (carried + chunk[-3:])[-3:]
-            end = end + chunk if chunk.isspace() else chunk
-        found._look_at(carried + b"\n\n", marks)
-        found.n_lines += bool(end.strip()) - end[len(end.rstrip()) :].count(b"\n")
-        return found
-
-    def _look_at(self, chunk: bytes, marks: set[int]) -> None:
-        data = np.frombuffer(chunk, np.uint8)
-        is_edge = np.logical_or.reduce([data == mark for mark in marks])
-        self.has_quotes |= b'"' in chunk
-        self.is_tidy &= chunk.isascii()
-        for padding in {*b" \t"} - marks:
-            if padding in chunk:
-                is_padding = data == padding
-                pads = (is_padding[:-1] & (is_edge[1:] | (data[1:] == ord("\r")))).any()
-                self.is_tidy &= not (pads or (is_padding[1:] & is_edge[:-1]).any())
-                is_edge[1:] |= is_padding[1:] & (is_edge[:-1] | is_padding[:-1])
-        self.is_tidy &= not (ord(" ") in marks and b'"' in chunk)
-        zeros = np.flatnonzero(is_edge[:-3] & (data[1:-2] == ord("0")) & (data[2:-1] - 48 < 10))
-        self.has_codes |= not np.isin(data[zeros + 3], list(b"/.:-")).all()
-        self.has_codes |= b"+" in chunk and bool((is_edge[:-1] & (data[1:] == ord("+"))).any())
 
 
 def read_text(
@@ -93,47 +53,64 @@ def read_text(
     layout = find_layout(head.rows, wishes, source.name, head.uncommented)
     skipped = len(first) - len(text[head.offsets[layout.start] :].encode())
     quotes_text = layout.header is not None and head.quotes_its_text(layout.start)
-    if quotes_text and any(b'"NA"' in chunk or chunk[-1] in b'"NA' for chunk in source.chunks()):
+    if quotes_text and _holds(source, b'"NA"'):
         body = re.sub(rb'(?<!")"NA"(?!")', f'"{QUOTED_NA}"'.encode(), source.read()[skipped:])
         source, skipped = Source.holding(source.name, body), 0
     style = Style(source.name, head.delimiter, decimal, quotes_text, ids)
-    cells = _Parser(source, skipped, head, layout, style).cells(wishes)
-    return typed_table(named_body(cells, layout, wishes, source.name, True), style), layout
+    parser = _Parser(source, skipped, head, layout, style)
+    body = named_body(
+        parser.cells(wishes), layout, wishes, source.name, True, parser.survey.has_marks
+    )
+    return typed_table(body, style), layout
+
+
+def _holds(source: Source, text: bytes) -> bool:
+    chunks = itertools.pairwise(itertools.chain([b""], source.chunks()))
+    return any(text in last[-len(text) :] + chunk for last, chunk in chunks)
 
 
 class _Parser:
     def __init__(self, source: Source, skipped: int, head: Head, layout: Layout, style: Style):
         self.source, self.skipped, self.head = source, skipped, head
         self.layout, self.style = layout, style
-        self.survey = _Survey.of(source, skipped, head.delimiter)
         self.sample = head.rows[layout.start :]
         self.width = max(map(len, [layout.header or [None], *self.sample]))
-        self.first_line = head.text.count("\n", 0, head.offsets[layout.start]) + 1
+        self.preamble = head.text[: head.offsets[layout.start]]
+        self.first_line = self.preamble.count("\n") + 1
+        columns = [[row[k] for row in self.sample if k < len(row)] for k in range(self.width)]
+        self.numbers = [k for k, cells in enumerate(columns) if self._looks_plain(cells)]
+        self.words = [k for k, cells in enumerate(columns) if any(map(_WORD.search, cells))]
+        self.survey = survey = Survey.of(source, skipped, head.delimiter, bool(self.numbers))
+        self.n_lines = (
+            count_lines(source, skipped) if survey.has_quotes or survey.ends_blank else None
+        )
 
     def cells(self, wishes: Wishes) -> pd.DataFrame:
         """Numbers where nothing can be lost, and text elsewhere; indexed by line."""
         labels = [*(wishes.names or self.layout.header or ())]
         labels = [None] * (self.layout.row_names and wishes.names is not None) + labels
         ids = {k for k, x in enumerate(labels) if str(x).strip().lower() in self.style.ids}
-        numbers = [k for k in range(self.width) if self._looks_plain(k)]
-        cells = self._parse(numbers, ids)
-        if (sure := [k for k in numbers if self._is_sure(cells[k], k in ids)]) != numbers:
+        numbers, survey = [] if self.survey.has_codes else self.numbers, self.survey
+        # pandas is far quicker where it may choose the type itself, so its choice is checked.
+        cells = self._parse(numbers, self.words, ids)
+        sure = [k for k in numbers if self._is_sure(cells[k], k in ids)]
+        if sure != numbers or any(infer_dtype(cells[k]) != "string" for k in self.words):
             del cells
-            cells, numbers = self._parse(sure, ids), sure
-        if self.survey.has_quotes:
-            self._check_quotes(everywhere=len(cells) != self.survey.n_lines)
-        if not self.survey.is_tidy or len(cells) != self.survey.n_lines:
+            cells, numbers = self._parse(sure, [], ids), sure
+        has_breaks = survey.has_quotes and len(cells) != self.n_lines
+        if survey.has_quotes:
+            self._check_quotes(everywhere=has_breaks)
+        if survey.is_padded or has_breaks or not survey.is_ascii:
             for k in cells.columns.difference(numbers):
                 cells[k] = trimmed(cells[k])
         cells.index = pd.RangeIndex(self.first_line, self.first_line + len(cells))
         return cells
 
-    def _looks_plain(self, column: int) -> bool:
-        cells = [row[column] for row in self.sample if column < len(row)]
+    def _looks_plain(self, cells: list[str]) -> bool:
         cells = [cell for cell in cells if cell and cell not in MISSING_NUMBERS]
-        if self.survey.has_codes or not all(map(_PLAIN_NUMBER.fullmatch, cells)):
+        if not (cells and all(map(_PLAIN_NUMBER.fullmatch, cells))):
             return False
-        return bool(cells) and (self._has_points() or not any("." in cell for cell in cells))
+        return not any("." in cell for cell in cells) or self._has_points()
 
     def _has_points(self) -> bool:
         """Whether a point surely marks decimals."""
@@ -147,29 +124,37 @@ class _Parser:
             return column.dtype.kind == "i"
         return not is_id and self._has_points() and not max(column.max(), -column.min()) >= 2**53
 
-    def _parse(self, numbers: list[int], ids: set[int]) -> pd.DataFrame:
+    def _parse(self, numbers: list[int], words: list[int], ids: set[int]) -> pd.DataFrame:
         delimiter = self.head.delimiter
         missing = {k: ["", *MISSING_NUMBERS] for k in numbers if k not in ids}
+        # Given a path, pandas can use several cores.
+        by_path = self.source.path is not None and all(
+            line.count('"') % 2 == 0 for line in self.preamble.split("\n")
+        )
         try:
             with self.source.open() as file, warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # those are parsed again
                 file.read(self.skipped)
                 return pd.read_csv(
-                    file,
+                    os.path.abspath(str(self.source.path)) if by_path else file,
+                    skiprows=self.first_line - 1 if by_path else 0,
+                    compression=None,
                     sep=r"\s+" if delimiter == SPACE else delimiter,
                     engine="c" if delimiter.isascii() else "python",
                     header=None,
                     names=range(self.width),
-                    nrows=self.survey.n_lines,
-                    dtype={k: str for k in range(self.width) if k not in numbers},
+                    nrows=self.n_lines,
+                    dtype={k: str for k in range(self.width) if k not in numbers + words},
                     na_values={k: missing.get(k, [""]) for k in range(self.width)},
                     keep_default_na=False,
                     skip_blank_lines=False,
-                    skipinitialspace=delimiter != SPACE,
+                    skipinitialspace=delimiter != SPACE and self.survey.is_padded,
                     **_EXACT_FLOATS,
                 )
+        except pd.errors.EmptyDataError:
+            return pd.DataFrame(columns=range(self.width), dtype=object)
         except OverflowError:
-            return self._parse([], ids)
+            return self._parse([], [], ids)
         except pd.errors.ParserError as error:
             if "out of memory" in str(error):
                 raise MemoryError from error
@@ -177,7 +162,7 @@ class _Parser:
             if longest <= self.width:
                 raise InputError(f"{self.source.name} is no table ({error}). Check it.") from error
         self.width = longest
-        return self._parse(numbers, ids)
+        return self._parse(numbers, words, ids)
 
     def _check_quotes(self, everywhere: bool) -> int:
         """pandas lets a stray quotation mark swallow rows. Return the length of the longest row."""

@@ -50,11 +50,10 @@ def tidy_text(text: str) -> str:
 
 def _distinct_texts(cells: pd.Series) -> pd.Series:
     """The different texts, or only the first ones if those are many and show words or dates."""
-    first = [x for x in cells[: 2 * _MAX_COMPARED].unique() if isinstance(x, str)]
-    texts = pd.Series(first, dtype=object)
-    is_many = len(texts) > _MAX_COMPARED and not _decimal_marks(texts[~texts.isin(MISSING_NUMBERS)])
-    if is_many or len(cells) <= 2 * _MAX_COMPARED:
-        return texts
+    if cells[: 2 * _MAX_COMPARED].nunique() > _MAX_COMPARED:
+        few = pd.Series([x for x in cells[:500].unique() if isinstance(x, str)], dtype=object)
+        if len(few) > 100 and not few.str.fullmatch("|".join(_NUMBERS.values())).any():
+            return few
     return pd.Series([x for x in cells.unique().tolist() if isinstance(x, str)], dtype=object)
 
 
@@ -137,7 +136,7 @@ def _typed_column(
     if len(texts) <= _MAX_COMPARED and not is_dates:
         _warn_if_nearly_equal(name, texts[~marks_missing], style)
     if not is_id:
-        _warn_if_nearly_numbers(name, texts[~marks_missing][: 100 * _MAX_COMPARED], style)
+        _warn_if_nearly_numbers(name, texts[~marks_missing], style)
     if missing and (absent := cells.isin(missing)).any():
         cells = cells.mask(absent)
     if style.quotes_text:

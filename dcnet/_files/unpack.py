@@ -30,7 +30,7 @@ _NO_TABLE = re.compile(
     r"|.*\.(md|pdf|html?|bib|rtf|docx?|png|jpe?g|py|r|do)$"
 )
 _MAX_LAYERS = 4
-_CHUNK = 1 << 20
+_CHUNK = 1 << 18
 # Parsing takes about this many times the size of the text.
 _GROWTH = 3
 _SMALLER = "Unpack it and keep the rows and columns that you need, or use a larger machine."
@@ -38,10 +38,14 @@ _SMALLER = "Unpack it and keep the rows and columns that you need, or use a larg
 
 @dataclass(frozen=True)
 class Source:
-    """Bytes that can be read from their start again and again, without being held."""
+    """Bytes that can be read from their start again and again, without being held.
+
+    `path` is given if they are those of a file as it lies on disk.
+    """
 
     name: str
     open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
+    path: Path | None = None
 
     @classmethod
     def holding(cls, name: str, data: bytes) -> Source:
@@ -72,7 +76,7 @@ class Source:
 
 def unpack(path: Path, member: str | None) -> tuple[Source, str | None]:
     """The table's bytes, and `member` unless an archive has used it up."""
-    source = Source(str(path), lambda: path.open("rb"))
+    source = Source(str(path), lambda: path.open("rb"), path)
     try:
         if not path.is_file():  # a pipe can be read only once
             source = Source.holding(source.name, source.read())

@@ -120,5 +120,5 @@ def test_a_type_with_one_node_has_no_pair_with_itself():
 
 
 def test_an_expression_that_depends_on_row_order_is_refused():
-    with pytest.raises(InputError, match="equal pairs different values"):
+    with pytest.raises(InputError, match="order of the pairs"):
         DCCoxNetwork.from_formula("~ I(level_i.cumsum() * level_j)", EVENTS, NODES)

@@ -100,7 +100,7 @@ MODEL_ERRORS = [
         "'x' of nodes is missing or infinite",
     ),
     ({"nodes": changed(NODES, "node", None)}, "has no id in rows 3"),
-    ({"data": EVENTS.assign(time=AMBIGUOUS)}, "05/06/2020.*day/month or month/day.*dayfirst"),
+    ({"data": EVENTS.assign(time=AMBIGUOUS)}, "05/06/2020.*day/month or month/day.*time_format"),
     (
         {
             "data": changed(
