@@ -116,6 +116,28 @@ def categorical_network(n, n_events, rng):
     return pd.concat(parts, ignore_index=True), nodes
 
 
+def entering_network(n, n_events, with_exits, rng):
+    """The same, with an `entry` and perhaps an `exit` of each node's own."""
+    events, nodes = categorical_network(n, int((3 if with_exits else 1.6) * n_events), rng)
+    entry, stay = rng.uniform(-0.3, 0.6, n), rng.uniform(0.5, 1.2, n) if with_exits else np.inf
+    nodes = nodes.assign(entry=entry, exit=np.where(entry + stay < 1, entry + stay, np.nan))
+    for end in ("sender", "receiver"):
+        own = nodes[["entry", "exit"]].to_numpy()[events[end]]
+        events = events[(own[:, 0] <= events["time"]) & ~(events["time"] >= own[:, 1])]
+    assert len(events) >= n_events
+    return events[:n_events], nodes
+
+
+def replying_network(n, n_events, rng):
+    """The same as a categorical one, but two in five events soon repeat or answer another."""
+    events, nodes = categorical_network(n, int(0.6 * n_events), rng)
+    later = events.sample(n_events - len(events), replace=True, random_state=rng)
+    ends = rng.permuted(later[["sender", "receiver"]].to_numpy(), axis=1)
+    time = (later["time"] + rng.exponential(0.01, len(later))) % 1
+    later = later.assign(sender=ends[:, 0], receiver=ends[:, 1], time=time)
+    return pd.concat([events, later], ignore_index=True), nodes
+
+
 AGREEMENT = 0.4
 
 

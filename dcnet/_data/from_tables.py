@@ -27,6 +27,7 @@ from dcnet._data.dates import TimeCode
 from dcnet._data.events import EventColumns, drop_self_loops, read_events, select_rows
 from dcnet._data.frames import require_frame
 from dcnet._data.ids import distinct_ids, find_ids, gather_ids
+from dcnet._data.marks import WholeTable, read_marked
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
 from dcnet._data.window import cut_to_window
 
@@ -40,6 +41,7 @@ class Tables:
     events: pd.DataFrame
     nodes: tuple[pd.DataFrame, pd.DataFrame] | None
     dyads: pd.DataFrame | None
+    whole: WholeTable
     columns: tuple[Any, Any, Any] = ("sender", "receiver", "time")
     node: Any = "node"
     counts: Any = None
@@ -78,13 +80,15 @@ class Tables:
         events = require_frame(events, "events")
         if not pd.api.types.is_hashable(counts := names["counts"]):
             events, names["counts"] = _with_counts(events, counts), _COUNTS
+        whole = WholeTable(events, np.full(len(events), subset is None), scope)
         if subset is not None:
-            events = events.iloc[select_rows(events, subset, scope)]
+            whole.chosen[rows := select_rows(events, subset, scope)] = True
+            events = events.iloc[rows]
         dyads = None if dyads is None else require_frame(dyads, "dyads")
         keys = [name for name in names["columns"][:2] if name in events.columns]
         if is_both and keys and dyads.duplicated(keys).any():
             dyads = events  # or the rows that a panel's subset leaves out would count as zeros
-        tables = cls(events, nodes, dyads, **names)
+        tables = cls(events, nodes, dyads, whole, **names)
         if options.risk_set == "dyads" and dyads is None:
             raise InputError('risk_set="dyads" needs the table of pairs at risk: pass dyads=.')
         if tables.spells is not None:
@@ -135,14 +139,18 @@ def read_network(
     options: Options,
     window: Any,
     dyad_fill: Any,
+    marks: Collection[tuple[Any, str | None]],
 ) -> Network:
-    """Check and code the tables. `used` lists the formula's columns by source."""
+    """Check and code the tables. `used` lists the formula's columns by source.
+
+    `marks` has the (weight, where) of each history term that has either.
+    """
     notes: list[str] = []
     events = read_events(
         tables.events, tables.columns, tables.counts, tables.time_step, options, notes, tables.code
     )
     timing = Timing(tables.spells, tables.columns[2], events.clock)
-    sides = _read_sides(tables, events, timing, used, options, notes)
+    sides = _read_sides(tables, events, timing, used, marks, options, notes)
     labels = Labels(sides[0].labels, sides[1].labels, events.clock, tables.columns)
     log = _code_events(events, sides, labels, options, notes)
     log = drop_self_loops(log, options, notes)
@@ -156,6 +164,11 @@ def read_network(
             dyads = None
     seen = cut_to_window(log, window, events.clock, events.binned, notes)
     check_size(len(labels.senders), len(labels.receivers), options)
+    marked = None
+    if marks:
+        marked = read_marked(
+            tables.whole, marks, tables.counts, sides, labels, seen.axis.window, options, notes
+        )
     fill = fill_values(dyad_fill, used["dyad"])
     nodes = sides[0].attributes, sides[1].attributes
     shown = colouring_columns(sides[:1] if options.one_mode else sides)
@@ -171,6 +184,7 @@ def read_network(
         tuple(notes),
         shown,
         (*sides[0].changing, *sides[1].changing),
+        marked,
     )
 
 
@@ -189,6 +203,7 @@ def _read_sides(
     events: EventColumns,
     timing: Timing,
     used: Mapping[str, Collection[str]],
+    marks: Collection[tuple[Any, str | None]],
     options: Options,
     notes: list[str],
 ) -> tuple[NodeTable, NodeTable]:
@@ -196,6 +211,10 @@ def _read_sides(
         return read_nodes(table, tables.node, names, timing, options.missing)
 
     mentions = [[events.sender], [events.receiver]]
+    for where in filter(None, (where for _, where in marks)):
+        rows = tables.whole.factor(None, where, np.ones(1)) > 0
+        for own, name in zip(mentions, tables.columns, strict=False):
+            own.append(tables.whole.events[name][rows])
     if tables.dyads is not None:
         for k, keyword in enumerate(("sender", "receiver")):
             mentions[k].append(column(tables.dyads, tables.columns[k], "dyads", keyword))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -104,6 +104,13 @@ class EventLog:
         count = None if self.count is None else self.count[rows]
         return EventLog(self.sender[rows], self.receiver[rows], self.time[rows], count)
 
+    def followed_by(self, other: EventLog) -> EventLog:
+        ends = (
+            np.append(getattr(self, x), getattr(other, x)) for x in ("sender", "receiver", "time")
+        )
+        counts = [log.weighted(np.ones(len(log))) for log in (self, other)]
+        return replace(EventLog(*ends), count=np.concatenate(counts))
+
     @property
     def total(self) -> float:
         """The number of events, or the sum of the amounts."""
@@ -122,6 +129,25 @@ class EventLog:
     def weighted(self, weights: Array) -> Array:
         """Multiply one value a row by the row's count."""
         return weights if self.count is None else weights * self.count
+
+
+@dataclass(frozen=True)
+class Marked:
+    """The events that history terms with `weight` or `where` read, and which are `modelled`.
+
+    For each (weight, where), `factors` has what one event of each row adds to the term. `columns`
+    has the values of the columns that they name.
+    """
+
+    log: EventLog
+    modelled: Array
+    factors: dict[tuple[Any, str | None], Array]
+    columns: dict[Any, Array]
+
+    def source(self, key: tuple[Any, str | None], rows: Array | bool = True) -> EventLog:
+        """The marked rows that feed a term, with what each adds as its count."""
+        log = replace(self.log, count=self.log.weighted(self.factors[key]))
+        return log[(self.factors[key] > 0) & rows]
 
 
 @dataclass(frozen=True)
@@ -165,6 +191,7 @@ class Network:
     notes: tuple[str, ...] = ()
     node_columns: dict[str, Any] = field(default_factory=dict)
     changing: tuple[str, ...] = ()
+    marked: Marked | None = None
 
     @property
     def window(self) -> Window:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from dcnet._base.aliases import Array
 
@@ -19,6 +20,14 @@ def distinct(values: Array) -> Array:
     """The sorted distinct values. Sorting is far faster than the hashing in `np.unique`."""
     ordered = np.sort(values)
     return ordered[starts_run(ordered)]
+
+
+def order_by(keys: Array, times: Array) -> Array:
+    """The order by whole-number keys and then by time. One packed sort is far quicker than two."""
+    codes, levels = pd.factorize(times, sort=True)
+    if len(keys) == 0 or int(keys.max()) >= 2**62 // len(levels):
+        return np.lexsort((times, keys))
+    return np.argsort(keys * len(levels) + codes)
 
 
 def starts_run(*columns: Array) -> Array:

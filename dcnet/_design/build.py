@@ -15,7 +15,8 @@ from dcnet._design.crosses import Cross, find_crosses
 from dcnet._design.expressions import Evaluated, Rows
 from dcnet._design.factors import evaluate, warn_about_habits
 from dcnet._design.formula import Formula
-from dcnet._design.history import Lookback, history_steps
+from dcnet._design.history import Lookback
+from dcnet._design.history_terms import history_terms
 from dcnet._design.identify import Scaling, identify
 from dcnet._design.layout import Layout, lay_out, require_room
 from dcnet._design.pairs import PairDesign, gather
@@ -88,17 +89,8 @@ class Built:
 
 def build_from_formula(network: Network, formula: Formula) -> Built:
     """Evaluate a formula on the network's types and exceptions."""
-    clock, options = network.labels.clock, network.options
-    widths = {
-        k: Lookback.of(variable.width, f"The width of {variable.name}(), w", clock, network.window)
-        for k, variable in enumerate(formula.variables)
-        if variable.source == "history"
-    }
-    logs = network.earlier, network.events
-    history = {
-        k: history_steps(logs, formula.variables[k].name, width, network.shape[1], options)
-        for k, width in widths.items()
-    }
+    options = network.options
+    widths, history, complete = history_terms(network, formula)
     layout = lay_out(network, history)
 
     def rows(variables: Any) -> Rows:
@@ -139,8 +131,6 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         return built
     population = rows(range(len(formula.variables)))
     evaluation = Evaluation(formula, widths, population, levels, columns, learnt)
-    first = float(min(log.time[0] for log in logs if len(log)))
-    complete = first - 0.5 * network.axis.stepped + max(one.width for one in widths.values())
     return replace(built, evaluation=evaluation, history_complete=complete)
 
 
@@ -160,7 +150,7 @@ def build_from_array(network: Network, exog: Array | None, names: list[str]) -> 
 
 def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
     """One variable's value in each row of the layout."""
-    source, name, _ = formula.variables[position]
+    source, name = formula.variables[position][:2]
     sources = layout.sources
     if source == "history":
         return sources.history[position]

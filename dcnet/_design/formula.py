@@ -14,7 +14,12 @@ import patsy
 import patsy.builtins
 
 from dcnet._base.errors import InputError, suggestion
-from dcnet._design.helpers import HISTORY_HELPERS, STATIC_HELPERS
+from dcnet._design.helpers import (
+    HISTORY_HELPERS,
+    HISTORY_KEYWORDS,
+    STATIC_HELPERS,
+    check_history_arguments,
+)
 
 SIDES = {"_i": "sender", "_j": "receiver"}
 STANDARD_NAMES: dict[str, Any] = {
@@ -31,6 +36,14 @@ class Variable(NamedTuple):
     source: str
     name: str
     width: Any = None
+    half_life: Any = None
+    weight: Any = None
+    where: str | None = None
+
+    @property
+    def marks(self) -> tuple[Any, str | None] | None:
+        """What a history term asks of the events' own columns, if anything."""
+        return None if self.weight is None and self.where is None else (self.weight, self.where)
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,10 @@ class Formula:
             source: [variable.name for variable in self.variables if variable.source == source]
             for source in ("sender", "receiver", "dyad")
         }
+
+    def marks(self) -> list[tuple[Any, str | None]]:
+        """The distinct (weight, where) of the history terms that have either."""
+        return list(dict.fromkeys(x.marks for x in self.variables if x.marks is not None))
 
     def attributes(self, factors: Sequence[int]) -> tuple[str, ...]:
         """The columns of nodes that the factors read."""
@@ -293,7 +310,12 @@ class _Resolver(ast.NodeTransformer):
 
     def _static_helper(self, name: str, node: ast.Call) -> ast.expr:
         expected = STATIC_HELPERS[name][1]
-        if node.keywords or not node.args or len(node.args) != (expected or len(node.args)):
+        if node.keywords:
+            raise InputError(
+                f"{name}() in {self.typed!r} has no keyword {node.keywords[0].arg!r}. It takes "
+                "only column names of nodes, as in same(group)."
+            )
+        if not node.args or len(node.args) != (expected or len(node.args)):
             raise InputError(
                 f"{name}() in {self.typed!r} takes {expected or 'one or more'} column name(s) of "
                 "nodes, without _i or _j, as in same(group) or great_circle(lat, lon)."
@@ -317,10 +339,12 @@ class _Resolver(ast.NodeTransformer):
         return ast.Call(ast.Name("_helper", ast.Load()), [ast.Constant(name), *sides], [])
 
     def _history_helper(self, name: str, node: ast.Call) -> ast.expr:
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if len(arguments) != 1:
-            raise InputError(
-                f"{name}() in {self.typed!r} takes one argument, how far back it looks, "
-                f'as in {name}("30D") or {name}(0.1).'
-            )
-        return self._look_up(Variable("history", name, self._constant(arguments[0])))
+        given = {"w": self._constant(node.args[0])} if node.args else {}
+        is_repeated = len(node.args) > 1 or any(x.arg in given for x in node.keywords)
+        for keyword in node.keywords:
+            value = keyword.value
+            is_column = isinstance(value, ast.Name) and value.id in self.columns["event"]
+            is_bare = keyword.arg == "weight" and is_column and value.id not in self.environment  # type: ignore[attr-defined]
+            given[str(keyword.arg)] = ast.unparse(value) if is_bare else self._constant(value)
+        check_history_arguments(name, given, is_repeated, self.typed)
+        return self._look_up(Variable("history", name, *map(given.get, HISTORY_KEYWORDS)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.errors import InputError
+from dcnet._base.errors import InputError, first_few, suggestion
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -17,7 +17,34 @@ HISTORY_HELPERS = (
     "cycles",
     "shared_senders",
     "shared_receivers",
+    "four_cycles",
 )
+HISTORY_KEYWORDS = ("w", "half_life", "weight", "where")
+
+
+def check_history_arguments(
+    name: str, given: dict[str, Any], is_repeated: bool, typed: str
+) -> None:
+    """Closure terms count nodes, not events, so they neither fade nor take weights."""
+    where = f"{name}() in {typed!r}"
+    known = HISTORY_KEYWORDS if name in ("inertia", "reciprocity") else ("w", "where")
+    if unknown := [keyword for keyword in given if keyword not in known]:
+        cause = " It counts nodes, not events." * (unknown[0] in HISTORY_KEYWORDS)
+        raise InputError(
+            f"{where} has no keyword {unknown[0]!r}.{cause or suggestion(unknown[0], known)} "
+            f"It takes {first_few(known, quote=False)}."
+        )
+    if is_repeated or not (given.get("w") is None or given.get("half_life") is None):
+        raise InputError(
+            f'{where} takes one argument for how far back it looks, as in {name}("30D") or '
+            f"{name}(0.1)" + ", or else half_life=" * ("half_life" in known) + "."
+        )
+    for keyword, value in given.items():
+        if np.ndim(value) or (keyword in ("weight", "where") and not isinstance(value, str | None)):
+            raise InputError(
+                f"{where} cannot take {keyword}={value!r}. A width is one length of time, weight "
+                "names a column of events, and where is a query such as \"kind == 'call'\"."
+            )
 
 
 def _numbers(values: Any) -> Array:

@@ -10,7 +10,8 @@ import pandas as pd
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
 from dcnet._data.network import Attributes, Network
-from dcnet._data.timeline import distinct, starts_run
+from dcnet._data.timeline import distinct, order_by, starts_run
+from dcnet._design.decay import Fading, subdivide
 from dcnet._design.expressions import row_codes
 from dcnet._design.history import Steps
 from dcnet._design.pairs import Groups, PairIndex, Pieces
@@ -183,11 +184,27 @@ class _Pieces:
             self._require_at_risk(at_risk[index.slots(events.sender, events.receiver)])
             return Layout(index, Pieces(np.empty(0), weight, owner), at_risk, sources, weights)
 
-        start, stop = start[at_risk], stop[at_risk]
-        breaks = distinct(np.append(start, stop))
-        span = np.searchsorted(breaks, np.stack([start, stop]))
-        owner = Groups(owner[at_risk], index.n_slots)
-        pieces = Pieces(np.empty(0), weight[at_risk], owner, span, breaks)
+        start, stop, slots, weight = start[at_risk], stop[at_risk], slots[at_risk], weight[at_risk]
+        fading = {
+            k: Fading(sources.history[k], x.half_life, x.levels)
+            for k, x in ((k, steps.lookback) for k, steps in self.history.items())
+            if x is not None and x.half_life is not None and x.levels is not None
+        }
+        if fading:
+            parent, start, stop, counts = subdivide(start, stop, [*fading.values()], network.axis)
+            seen = np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0] > 0
+            parent, start, stop = parent[seen], start[seen], stop[seen]
+            sources, slots, weight, weights = (
+                sources.take(parent),
+                slots[parent],
+                weight[parent],
+                weights[parent],
+            )
+            sources.history.update({k: x[seen] for k, x in zip(fading, counts, strict=True)})
+        codes, breaks = pd.factorize(np.append(start, stop), sort=True)
+        pieces = Pieces(
+            np.empty(0), weight, Groups(slots, index.n_slots), codes.reshape(2, -1), breaks
+        )
         no_cell = np.zeros(len(events), dtype=bool)
         of_events, possible = self._locate(
             events.sender, events.receiver, events.time, no_cell, ~no_cell, of_events=True
@@ -196,7 +213,9 @@ class _Pieces:
         weights = weights * np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0]
         weights /= np.ptp(network.axis.elapsed(np.array(network.window)))
         weights = np.append(weights, np.zeros(len(events)))
-        return Layout(index, pieces, at_risk[at_risk], sources.followed_by(of_events), weights)
+        return Layout(
+            index, pieces, np.ones(len(start), dtype=bool), sources.followed_by(of_events), weights
+        )
 
     def _keys(self, i: Array, j: Array, own_rows: Array) -> Array:
         """The pairs' keys; -1, which matches no row, for those that stand in for a whole cell."""
@@ -220,7 +239,7 @@ class _Pieces:
                 inside = (time > network.window[0]) & (time < network.window[1])
                 cuts.append((owner[inside], time[inside]))
         owner, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
-        order = np.lexsort((time, owner))
+        order = order_by(owner, time)
         owner, time = owner[order], time[order]
         elapsed = network.axis.elapsed(time)
         first = np.flatnonzero((owner[1:] == owner[:-1]) & (elapsed[1:] > elapsed[:-1]))

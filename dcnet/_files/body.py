@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -41,6 +42,8 @@ def named_body(
     if not any(x.kind == "i" for x in cells.dtypes):
         if cells[0].hasnans:
             cells = _without(cells, cells.isna().all(axis=1))
+            whole = [k for k, x in cells.items() if x.dtype.kind == "f" and (x % 1 == 0).all()]
+            cells = cells.astype(dict.fromkeys(whole, np.int64))  # blank rows made them floats
         # Joined files repeat the header.
         repeats = (cells[k] == cell for k, cell in header.items() if not layout.row_names)
         if (marked := next(repeats, None)) is not None and marked.any():

@@ -189,7 +189,12 @@ def _commented(comments: Any, row: Row, verdict: bool | None) -> list[Any] | Non
     if len(cells) == len(row) + 1 and str(cells[0]).endswith(":"):
         cells = cells[1:]
     names = [str(cell).strip() for cell in cells if not is_blank(cell)]
-    if len(names) != filled(row) or len(set(names)) < len(names) or names[0] in _NO_NAMES:
+    if (
+        not names
+        or len(names) not in (filled(row), len(row))
+        or len(set(names)) < len(names)
+        or names[0] in _NO_NAMES
+    ):
         return None
     pattern = r"[^\W\d][\w.]*" if verdict is None else r"[^\W\d][^:]*"
     if verdict is None and not {*map(str.lower, names)} & _USUAL_NAMES and len(names) > 2:

@@ -9,7 +9,7 @@ from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog, Options
 from dcnet._data.timeline import snapped, starts_run
-from dcnet._design.history import history_steps
+from dcnet._design.history import history_steps, source_of
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
 from dcnet._estimation.spec import Spec
@@ -53,7 +53,7 @@ def _covariates(
     pieces = sample.design.pieces
     slots = sample.design.index.slots(pairs.sender, pairs.receiver)
     timeline = pieces.timeline
-    if pieces.breaks is not None:
+    if pieces.breaks is not None and not sample.axis.stepped:
         pairs = replace(pairs, time=snapped(pairs.time, pieces.breaks))
     piece = sample.piece_at(pairs)
     z, weight = pieces.z[:, piece], pieces.weight[piece] * (piece >= 0)
@@ -63,15 +63,16 @@ def _covariates(
     # History is that of the instant before, while a spell holds from its start.
     before = timeline.row_at(slots, pairs.time, just_before=True)
     continues = (before >= 0) & (feedback.setting[before] == feedback.setting[piece])
+    continues &= not feedback.fades  # a piece has only a stand-in for a count that fades
     z[:, continues] = pieces.z[:, before[continues]]
     if len(rows := np.flatnonzero(~continues & (piece >= 0))):
         new, logs, n = pairs[rows], (feedback.earlier, sample.events), sample.shape[1]
-        counts = [
-            history_steps(logs, feedback.formula.variables[k].name, width, n, options).at(
-                new.sender * n + new.receiver, new.time, just_before=True
-            )
-            for k, width in feedback.widths.items()
-        ]
+        counts = []
+        for k, width in feedback.widths.items():
+            term = feedback.formula.variables[k]
+            log = source_of(term, logs, feedback.marked)
+            steps = history_steps(log, term.name, width, n, options)
+            counts.append(steps.at(new.sender * n + new.receiver, new.time, just_before=True))
         raw = feedback.covariates(feedback.setting[piece[rows]], np.column_stack(counts))
         z[:, rows] = raw / sample.scaling.scale[:, None] - sample.scaling.offsets(
             new.sender, new.receiver

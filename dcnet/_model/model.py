@@ -140,7 +140,8 @@ class DCCoxNetwork(Model):
             A one-sided patsy formula. A node column ``x`` is ``x_i`` for the sender and ``x_j``
             for the receiver; `dyads` columns keep their names. The helpers are ``same``,
             ``absdiff``, ``distance``, ``great_circle``, ``inertia``, ``reciprocity``,
-            ``transitivity``, ``cycles``, ``shared_senders`` and ``shared_receivers``.
+            ``transitivity``, ``cycles``, ``shared_senders``, ``shared_receivers`` and
+            ``four_cycles``. History terms take ``w``, ``half_life``, ``weight`` and ``where``.
             ``offset(expr)`` is a term whose coefficient is fixed at 1.
         data : DataFrame
             The events. Each table may also be a polars or Arrow one.
@@ -175,7 +176,8 @@ class DCCoxNetwork(Model):
             The columns of `nodes` or `dyads` that bound a row to [start, stop). An empty value,
             or None for a column, leaves that end open.
         subset : str or array_like, optional
-            A pandas query, a mask or index labels that select rows of `data`.
+            A pandas query, a mask or index labels that select rows of `data`. A history term
+            with ``where=`` reads all of them.
         missing : {"raise", "drop"}
             "drop" removes incomplete events, and incomplete nodes and dyads with their events.
             It also removes rows whose ids are not in `nodes`.
@@ -237,7 +239,7 @@ class DCCoxNetwork(Model):
             code=TimeCode(time_format, time_unit),
         )
         parsed = parse_formula(formula, tables.formula_columns(), eval_env)
-        checked = read_network(tables, parsed.used(), options, window, dyad_fill)
+        checked = read_network(tables, parsed.used(), options, window, dyad_fill, parsed.marks())
         model, built = cls.__new__(cls), build_from_formula(checked, parsed)
         if time_step is not None and built.design.varies:
             refuse_irregular_waves(checked)
@@ -377,5 +379,5 @@ def _record_of(network: Network, built: Built, formula: Formula | None) -> Model
         warn(" ".join(network.notes), ValueWarning)
     if losses := built.terms.losses():
         warn(f"Some terms were dropped. {losses}", CollinearityWarning)
-    feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network.earlier)
+    feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network)
     return ModelRecord(description, sample, feedback, built.fingerprints)

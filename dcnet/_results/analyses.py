@@ -333,7 +333,8 @@ class Analyses(CoefficientTables, FitCriteria):
         Returns
         -------
         pandas.DataFrame
-            The sender, receiver and time columns, named as in the events.
+            The sender, receiver and time columns, named as in the events. Columns that a history
+            term's `weight` or `where` names are copied from observed events, drawn at random.
 
         Notes
         -----
@@ -342,17 +343,18 @@ class Analyses(CoefficientTables, FitCriteria):
         self._description.require_events("simulate()", "predict() gives the fitted amounts.")
         workers, generator = self._fit.workers("simulate()"), as_generator(rng)
         feedback = self.record.model.feedback
+        marks: dict[str, Array] = {}
         if feedback is None:
             log = draw_from_fit(workers, workers.shared, self.record.spec, generator)
         else:
-            log = draw_with_history(workers.shared, self.record.spec, feedback, generator)
+            log, marks = draw_with_history(workers.shared, self.record.spec, feedback, generator)
         labels = self._description.labels
         values = (
             labels.senders[log.sender],
             labels.receivers[log.receiver],
             self._description.label(log.time),
         )
-        return pd.DataFrame(dict(zip(labels.columns, values, strict=True)))
+        return pd.DataFrame(dict(zip(labels.columns, values, strict=True)) | marks)
 
     def gof(self) -> GoodnessOfFit:
         """Compare observed with fitted cumulative counts by node, and measure overdispersion.

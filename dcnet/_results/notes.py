@@ -151,6 +151,8 @@ def unread_covariates(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) 
     description, sample = model.description, model.require_sample("predict()")
     words = {*re.findall(r"\w+", description.formula or ""), *model.fingerprints}
     own = {*description.node_columns, *description.labels.columns} - model.fingerprints.keys()
+    if model.feedback and model.feedback.marked:
+        own |= model.feedback.marked.columns.keys() - model.fingerprints.keys()
     names = [name for name in frame.columns.unique() if name in words - own]
     if not model.fingerprints.keys() & set(names):
         return names

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few
-from dcnet._data.network import EventLog
+from dcnet._data.network import EventLog, Marked, Network
 from dcnet._design.build import Evaluation
 from dcnet._design.coding import Column
 from dcnet._design.expressions import Evaluated, Rows, row_codes, run
@@ -26,7 +26,8 @@ class Feedback:
 
     `population` holds the distinct rows on which the formula was evaluated. `setting` gives, for
     each piece of the design, a row of it that equals the piece in all but history. `widths` has
-    the look-back of each history variable, and `earlier` the events before the window.
+    the look-back of each history variable, and `earlier` the events before the window. `marked`
+    has those that terms with `weight` or `where` read.
     `learnt` has the population's values of the factors that read no history. `lost_names` are
     functions and data of the user's that did not survive saving.
     """
@@ -38,14 +39,22 @@ class Feedback:
     levels: tuple[tuple[str, ...] | None, ...]
     columns: tuple[Column, ...]
     earlier: EventLog
+    marked: Marked | None
     learnt: dict[int, Array]
     lost_names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, evaluation: Evaluation, earlier: EventLog) -> Feedback:
+    def of(cls, evaluation: Evaluation, network: Network) -> Feedback:
         """Compress the rows of a design, whose pieces come first among them."""
         rows, widths, columns = evaluation.rows, evaluation.widths, tuple(evaluation.columns)
-        population, codes = rows.merged()
+        # Only a factor that learns from history needs to know all the counts that there were.
+        learners = (
+            x for x in evaluation.formula.factors if not x.row_wise and widths.keys() & x.variables
+        )
+        blank = widths.keys() - {k for factor in learners for k in factor.variables}
+        telling = {k: values for k, values in rows.values.items() if k not in blank}
+        population, codes = Rows(telling, rows.weights).merged()
+        population.values.update({k: np.zeros(len(population.weights)) for k in blank})
         fixed = [values for k, values in population.values.items() if k not in widths]
         settings, first = row_codes(fixed, len(population.weights))
         names = tuple(None if own is None else tuple(map(str, own)) for own in evaluation.levels)
@@ -53,7 +62,21 @@ class Feedback:
         source = np.empty(len(population.weights), dtype=np.int64)
         source[codes] = np.arange(len(codes))
         learnt = {k: data[source] for k, data in evaluation.learnt.items()}
-        return cls(evaluation.formula, widths, population, setting, names, columns, earlier, learnt)
+        return cls(
+            evaluation.formula,
+            widths,
+            population,
+            setting,
+            names,
+            columns,
+            network.earlier,
+            network.marked,
+            learnt,
+        )
+
+    @property
+    def fades(self) -> bool:
+        return any(lookback.half_life is not None for lookback in self.widths.values())
 
     @property
     def history_terms(self) -> Array:

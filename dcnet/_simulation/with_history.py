@@ -4,52 +4,48 @@ import bisect
 import heapq
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
 from dcnet._data.network import EventLog
-from dcnet._design.history import TRIADS
+from dcnet._data.timeline import starts_run
+from dcnet._design.decay import FAINTEST
+from dcnet._design.history import Lookback
 from dcnet._estimation.cell_fits import cell_fits, fitted_cells
 from dcnet._estimation.kernels import Interval
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.solver import Solution
 from dcnet._estimation.spec import Spec
+from dcnet._simulation.counters import Counter, Pair
 from dcnet._simulation.feedback import Feedback
 from dcnet._simulation.from_fit import UNSOLVED, draw_cell
 
-Pair = tuple[int, int]
-
 _MAX_GROWTH = 20
+# A count that fades is held for this many half-lives, and rounded to this share of a halving.
+_HELD, _ROUNDED = 1 / 8, 1 / 32
+# What is left of weights that have cancelled.
+_DUST = 1e-9
 _CANDIDATE, _DUE, _REFRESH, _HISTORY = range(4)
 
 
-class _Counter:
-    """Turns events that enter or leave one look-back span into changes of one history term."""
-
-    def __init__(self, kind: str) -> None:
-        self.kind = kind
-        self.edges: dict[Pair, int] = defaultdict(int)
-        self.legs: list[dict[int, set[int]]] = [defaultdict(set), defaultdict(set)]
-
-    def changes(self, sender: int, receiver: int, count: int) -> Iterator[tuple[Pair, int]]:
-        if self.kind not in TRIADS:
-            yield ((sender, receiver) if self.kind == "inertia" else (receiver, sender)), count
-            return
-        before = self.edges[sender, receiver]
-        self.edges[sender, receiver] += count
-        sign = (before + count > 0) - (before > 0)
-        if sender == receiver or sign == 0:
-            return
-        for leg, third_receives in enumerate(TRIADS[self.kind]):
-            third, outer = (receiver, sender) if third_receives else (sender, receiver)
-            self.legs[leg][third] ^= {outer}
-            for other in self.legs[1 - leg][third]:
-                yield ((other, outer) if leg else (outer, other)), sign
+def _hold(count: float, lookback: Lookback) -> tuple[float, float]:
+    """A fading count's value in the middle of a short time, and that time's length."""
+    assert lookback.half_life is not None and lookback.levels is not None
+    below = bisect.bisect_left(lookback.levels, count * (1 - _DUST)) - 1
+    if below < 0:
+        return max(lookback.levels[0] * _DUST, FAINTEST), math.inf
+    usual = _HELD if count > 64 * lookback.levels[0] else 1
+    length = lookback.half_life * min(usual, math.log2(count / lookback.levels[below]))
+    if lookback.stepped:
+        length = math.ceil(length)
+    power = math.log2(count) - (length - lookback.stepped) / 2 / lookback.half_life
+    rounded = 2 ** (round(power / _ROUNDED) * _ROUNDED)
+    is_across = bisect.bisect_left(lookback.levels, rounded) - 1 != below
+    return 2**power if is_across else rounded, length
 
 
 class _Process:
@@ -57,14 +53,17 @@ class _Process:
 
     def __init__(self, sample: Sample, feedback: Feedback, rng: np.random.Generator) -> None:
         self.sample, self.feedback, self.rng = sample, feedback, rng
-        self.counters = [_Counter(feedback.formula.variables[k].name) for k in feedback.widths]
-        self.history: dict[Pair, list[int]] = {}
+        self.terms = [feedback.formula.variables[k] for k in feedback.widths]
+        self.lookbacks = list(feedback.widths.values())
+        self.counters = [Counter(term.name) for term in self.terms]
+        self.history: dict[Pair, list[float]] = {}
+        self.faded_until: dict[Pair, float] = {}
         self.clock: dict[Pair, int] = {}  # the ticket of each pair's one valid entry in the queue
-        self.queue: list[tuple[float, int, int, Pair, tuple[int, int]]] = []
+        self.queue: list[tuple[float, int, int, Pair, tuple[int, float]]] = []
         self.tickets = itertools.count()
         self.spans: dict[Pair, tuple[list[float], ...]] = {}
-        self.covariates: dict[tuple[int, ...], Array] = {}
-        self.events: list[tuple[int, int, float]] = []
+        self.covariates: dict[tuple[float, ...], Array] = {}
+        self.events: list[tuple[int, int, float, int]] = []
         self.fit: Solution | None = None
 
         pieces, scaling = sample.design.pieces, sample.scaling
@@ -75,13 +74,17 @@ class _Process:
         self.without_history = scaling.shifted(
             replace(sample.design, pieces=replace(pieces, z=z)), -1
         )
-        earlier = feedback.earlier
-        counts = earlier.weighted(np.ones(len(earlier))).astype(int)
-        for i, j, time, count in zip(
-            *(x.tolist() for x in (earlier.sender, earlier.receiver, earlier.time, counts)),
-            strict=True,
-        ):
-            self._remember((i, j), time, count)
+        self.models = np.empty(0, dtype=np.int64)
+        if (marked := feedback.marked) is not None:
+            self.models = np.flatnonzero(marked.modelled)
+            self.reached = np.cumsum(marked.log.weighted(np.ones(len(marked.log)))[self.models])
+        for term, variable in enumerate(self.terms):
+            given = feedback.earlier
+            if variable.marks is not None and marked is not None:
+                given = marked.source(variable.marks, ~marked.modelled)
+            columns = given.sender, given.receiver, given.time, given.weighted(np.ones(len(given)))
+            for i, j, time, count in zip(*(x.tolist() for x in columns), strict=True):
+                self._remember(term, (i, j), time, count)
 
     @staticmethod
     def _defined(z: Array) -> Array:
@@ -92,7 +95,9 @@ class _Process:
             )
         return z
 
-    def _push(self, time: float, action: int, pair: Pair, detail: tuple[int, int] = (0, 0)) -> int:
+    def _push(
+        self, time: float, action: int, pair: Pair, detail: tuple[int, float] = (0, 0)
+    ) -> int:
         ticket = next(self.tickets)
         heapq.heappush(self.queue, (time, ticket, action, pair, detail))
         return ticket
@@ -100,45 +105,87 @@ class _Process:
     def _key(self, i: int, j: int) -> Pair:
         return (j, i) if self.sample.undirected and j < i else (i, j)
 
-    def _count(self, term: int, pair: Pair, count: int) -> set[Pair]:
-        """Add events to one term's span, or take them out, and return the pairs that changed."""
+    def _fade(self, pair: Pair, now: float) -> list[float]:
+        """Bring a pair's counts up to the time, or to the start of its step."""
+        now = math.floor(now) if self.sample.axis.stepped else now
+        counts = self.history.setdefault(pair, [0] * len(self.terms))
+        age, self.faded_until[pair] = now - self.faded_until.get(pair, now), now
+        for term, lookback in enumerate(self.lookbacks):
+            if lookback.half_life is not None and counts[term] > 0:
+                counts[term] = max(counts[term] * 2 ** (-age / lookback.half_life), FAINTEST)
+        return counts
+
+    def _count(self, term: int, pair: Pair, count: float, now: float) -> set[Pair]:
+        """Add events to one term's memory, or take them out, and return the pairs that changed."""
         changed = set()
         for edge in {pair, pair[::-1]} if self.sample.undirected else (pair,):
             for target, change in self.counters[term].changes(*edge, count):
                 if target == self._key(*target):
-                    self.history.setdefault(target, [0] * len(self.counters))[term] += change
+                    counts = self._fade(target, now)
+                    counts[term] += change
+                    counts[term] *= counts[term] > -change * _DUST
                     changed.add(target)
         for target in changed:
             if not any(self.history[target]):
                 del self.history[target]
         return changed
 
-    def _remember(self, pair: Pair, time: float, count: int) -> set[Pair]:
-        changed: set[Pair] = set()
-        for term, lookback in enumerate(self.feedback.widths.values()):
-            start, stop = map(float, lookback.spans(np.array(time)))
-            if stop > self.sample.window[0]:
-                if start > max(time, self.sample.window[0]):  # from the next step on
-                    self._push(start, _HISTORY, pair, (term, count))
-                else:
-                    changed |= self._count(term, pair, count)
+    def _remember(self, term: int, pair: Pair, time: float, count: float) -> None:
+        lookback = self.lookbacks[term]
+        start, stop = map(float, lookback.spans(np.array(time)))
+        if count > 0 and stop > self.sample.window[0]:
+            now = max(start, self.sample.window[0])
+            age = now - start + lookback.stepped
+            self._push(
+                now, _HISTORY, pair, (term, count * 2 ** (-age / (lookback.half_life or math.inf)))
+            )
+            if stop < math.inf:
                 self._push(stop, _HISTORY, pair, (term, -count))
-        return changed
+
+    def _happen(self, pair: Pair, now: float) -> None:
+        """Record an event. It takes the weight and type of an observed one, drawn at random."""
+        row, marked = -1, self.feedback.marked
+        if marked is not None:
+            row = self.models[np.searchsorted(self.reached, self.rng.random() * self.reached[-1])]
+        self.events.append((*pair, now, row))
+        for term, variable in enumerate(self.terms):
+            factor = marked.factors[variable.marks][row] if marked and variable.marks else 1
+            self._remember(term, pair, now, factor)
+
+    def _held(self, pair: Pair, now: float) -> tuple[list[float], float]:
+        """The counts to hold from now on, and until when."""
+        counts, until = list(self._fade(pair, now)), math.inf
+        for term, lookback in enumerate(self.lookbacks):
+            if lookback.half_life is not None and counts[term] > 0:
+                counts[term], length = _hold(counts[term], lookback)
+                until = min(until, self.faded_until[pair] + length)
+        return counts, until
 
     def _spans_of(self, pair: Pair) -> tuple[list[float], ...]:
         if pair not in self.spans:
             design = self.sample.design
             rows = design.pieces.of_slots(design.index.slots(*np.array(pair)[:, None]))[1]
-            columns = *self.bounds, self.feedback.setting, design.pieces.weight
-            self.spans[pair] = tuple(values[rows].tolist() for values in columns)
+            (start, stop), setting = (x[rows] for x in self.bounds), self.feedback.setting[rows]
+            weight = design.pieces.weight[rows]
+            # The observed history cut these pieces, and matters no more.
+            opens = starts_run(setting, weight) | (start > np.roll(stop, 1))
+            columns = start[opens], stop[np.roll(opens, -1)], setting[opens], weight[opens]
+            self.spans[pair] = tuple(values.tolist() for values in columns)
         return self.spans[pair]
 
-    def _z(self, setting: int, counts: list[int]) -> Array:
+    def _z(self, setting: int, counts: list[float]) -> Array:
         if (setting, *counts) not in self.covariates:
             rows = np.array([counts])
             if all(factor.row_wise for factor in self.feedback.formula.factors):
-                steps = np.arange(-4, 9)[:, None, None] * np.eye(len(counts), dtype=int)
-                rows = np.maximum(rows + steps.reshape(-1, len(counts)), 0)  # likely to come next
+                # Those that are likely to come next.
+                steps = np.arange(-4, 9)[:, None, None] * np.eye(len(counts))
+                fades = np.array([lookback.half_life is not None for lookback in self.lookbacks])
+                near = np.maximum(rows + steps.reshape(-1, len(counts)) * ~fades, 0)
+                if fades.any():
+                    with np.errstate(divide="ignore"):
+                        powers = np.round(np.log2(rows) / _ROUNDED) - np.arange(64)[:, None]
+                    near = np.vstack([near, np.where(fades, 2 ** (powers * _ROUNDED), rows)])
+                rows = np.vstack([near, rows])
             z = (
                 self.feedback.covariates(np.full(len(rows), setting), rows).T
                 / self.sample.scaling.scale
@@ -159,13 +206,15 @@ class _Process:
             return
         change, due = starts[k], math.inf
         if starts[k] <= now:
-            z = self._z(int(settings[k]), self.history[pair])
+            counts, held_until = self._held(pair, now)
+            z = self._z(int(settings[k]), counts)
             log_rate = self.logs[0][pair[0]] + self.logs[1][pair[1]] + float(z @ self.fit.gamma)
             if math.isnan(log_rate):
                 self._defined(z)
             rate = math.exp(min(log_rate, 600)) * weights[k]
             rate *= 1 + (self.sample.undirected and pair[0] != pair[1])
-            change, due = stops[k], now + self.rng.exponential() / rate if rate > 0 else math.inf
+            change = min(stops[k], max(held_until, math.nextafter(now, math.inf)))
+            due = now + self.rng.exponential() / rate if rate > 0 else math.inf
         if min(change, due) < until:
             self.clock[pair] = self._push(
                 min(change, due), _DUE if due < change else _REFRESH, pair
@@ -191,14 +240,14 @@ class _Process:
         while self.queue and self.queue[0][0] < cell.stop:
             now, ticket, action, pair, (term, count) = heapq.heappop(self.queue)
             if action == _HISTORY:
-                changed = self._count(term, pair, count)
+                changed = self._count(term, pair, count, now)
             elif pair in self.history if action == _CANDIDATE else self.clock.get(pair) != ticket:
                 continue
             elif action == _REFRESH or not self.sample.axis.observes(now):
                 changed = {pair}
             else:
-                self.events.append((*pair, now))
-                changed = self._remember(pair, now, 1) | {pair}
+                self._happen(pair, now)
+                changed = {pair}
             for target in sorted(changed):
                 self._wind(target, now, cell.stop)
             if len(self.events) > limit:
@@ -211,12 +260,17 @@ class _Process:
 
 def draw_with_history(
     sample: Sample, spec: Spec, feedback: Feedback, rng: np.random.Generator
-) -> EventLog:
-    """Draw the events of the whole window, continuing from those observed before it."""
+) -> tuple[EventLog, dict[Any, Array]]:
+    """Draw the events of the whole window, with the columns that `weight` and `where` name.
+
+    Events before the window, and those outside the subset, stay as they were observed.
+    """
     process = _Process(sample, feedback, rng)
     for cell, fit, converged in cell_fits(sample, fitted_cells(sample, spec), spec):
         if not converged:
             raise InputError(UNSOLVED)
         process.run(cell, fit)
-    table = np.array(process.events).reshape(-1, 3)
-    return EventLog(table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2])
+    table = np.array(process.events).reshape(-1, 4)
+    sender, receiver, rows = table[:, [0, 1, 3]].T.astype(np.int64)
+    columns = feedback.marked.columns if feedback.marked else {}
+    return EventLog(sender, receiver, table[:, 2]), {k: x[rows] for k, x in columns.items()}

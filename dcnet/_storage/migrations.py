@@ -48,7 +48,7 @@ def _model_from_1(model: State) -> State:
     feedback = model["feedback"]
     if feedback:
         widths = {k: {"width": width} for k, width in feedback["widths"].items()}
-        feedback = feedback | {"widths": widths, "offsets": (), "learnt": {}}
+        feedback = feedback | {"widths": widths, "offsets": (), "learnt": {}, "marked": None}
     axis = {"window": model["window"], "limits": model["window"], "observed": None}
     added = {"axis": axis, "step": None, "counting": "events", "feedback": feedback}
     added |= {"time_code": {"pattern": None, "unit": None}, "fingerprints": {}}

@@ -12,7 +12,7 @@ import pandas as pd
 from dcnet._data.axis import Axis
 from dcnet._data.clock import Clock
 from dcnet._data.dates import TimeCode
-from dcnet._data.network import EventLog, Labels, Options
+from dcnet._data.network import EventLog, Labels, Marked, Options
 from dcnet._data.steps import Step
 from dcnet._design.build import Terms
 from dcnet._design.coding import Column
@@ -228,15 +228,19 @@ def _feedback(feedback: Feedback) -> State:
     return {
         **_fields(formula, "text terms offsets"),
         **_fields(feedback, "setting levels learnt"),
-        "widths": {k: _fields(one, "width stepped stops") for k, one in feedback.widths.items()},
+        "widths": {
+            k: _fields(one, "width stepped stops half_life levels")
+            for k, one in feedback.widths.items()
+        },
         "factors": [_fields(factor, "name code variables row_wise") for factor in formula.factors],
-        "variables": [(v.source, v.name, pack(v.width)) for v in formula.variables],
+        "variables": [tuple(map(pack, variable)) for variable in formula.variables],
         "names": names,
         "lost_names": tuple(lost),
         "values": {k: pack_column(values) for k, values in feedback.population.values.items()},
         "weights": feedback.population.weights,
         "columns": [_fields(column, "name term products") for column in feedback.columns],
         "earlier": _fields(feedback.earlier, _EVENTS),
+        "marked": feedback.marked and _marked(feedback.marked),
     }
 
 
@@ -245,7 +249,7 @@ def _read_feedback(state: State) -> Feedback:
         state["text"],
         state["terms"],
         tuple(Factor(**factor) for factor in state["factors"]),
-        tuple(Variable(source, name, unpack(width)) for source, name, width in state["variables"]),
+        tuple(Variable(*map(unpack, fields)) for fields in state["variables"]),
         {name: unpack(value) for name, value in state["names"].items()},
         state["offsets"],
     )
@@ -257,6 +261,20 @@ def _read_feedback(state: State) -> Feedback:
         state["levels"],
         tuple(Column(**column) for column in state["columns"]),
         EventLog(**state["earlier"]),
+        state["marked"] and _read_marked(state["marked"]),
         state["learnt"],
         state["lost_names"],
     )
+
+
+def _marked(marked: Marked) -> State:
+    columns = {name: pack_column(values) for name, values in marked.columns.items()}
+    return _fields(marked, "modelled factors") | {
+        "log": _fields(marked.log, _EVENTS),
+        "columns": columns,
+    }
+
+
+def _read_marked(state: State) -> Marked:
+    columns = {name: unpack_column(values) for name, values in state["columns"].items()}
+    return Marked(EventLog(**state["log"]), state["modelled"], state["factors"], columns)

@@ -110,18 +110,44 @@ def workers():
     )
 
 
+def _ratio(case, before, after, at_most):
+    return row(case, f"{before:.1f} s to {after:.1f} s", after / before, at_most)
+
+
+def spells():
+    found = measure(cases.spells, 2000, 40_000, False)
+    yield _ratio(
+        "n=2,000, 40,000 events: with entries, over without", found["plain"], found["spells"], 5
+    )
+    found, name = measure(cases.spells, 100_000, 5_000_000, True), "n=100,000, 5 million events"
+    yield _ratio(
+        f"{name}: with entries and exits, over without", found["plain"], found["spells"], 5
+    )
+    yield row(f"{name}: memory", "", found["memory"], 4, unit=" GB")
+
+
 def history():
-    if os.environ.get("DCNET_DATA"):
-        found = measure(cases.enron)
-        measured = f"{found['plain']:.1f} s to {found['history']:.1f} s"
-        yield row(
-            "Enron: with inertia and reciprocity, over without",
-            measured,
-            found["history"] / found["plain"],
-            20,
-        )
-    else:
+    if not os.environ.get("DCNET_DATA"):
         yield row("Enron", "skipped, as DCNET_DATA is not set")
+        return
+    found = measure(cases.enron)
+    for case, before, after, limit in (
+        ("inertia and reciprocity, over no history", "plain", "two", 5),
+        ("all six terms, over no history", "plain", "six", 15),
+        ("the two with a half-life, over the two with a window", "two", "fading", 3),
+        ("`node_effects()`, over the fit with two terms", "two", "node_effects", 0.5),
+        ("`gof()`, over the same", "two", "gof", 0.5),
+    ):
+        yield _ratio(f"Enron: {case}", found[before], found[after], limit)
+
+
+def large_history():
+    small, large = (measure(cases.large_history, size, "0.03") for size in (100_000, 1_000_000))
+    name = "n=20,000, inertia and reciprocity"
+    yield _ratio(f"{name}: 1 million events over 100,000", small[0], large[0], 12)
+    yield row(f"{name}: memory at 1 million", "", large[1], 4, unit=" GB")
+    fading = measure(cases.large_history, 100_000, "half_life=0.03")
+    yield _ratio(f"{name}: a half-life over a window, at 100,000", small[0], fading[0], 3)
 
 
 def panel():
@@ -167,7 +193,9 @@ GROUPS = {
         growth,
         continuous,
         workers,
+        spells,
         history,
+        large_history,
         files,
         imports,
     )

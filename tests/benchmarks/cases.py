@@ -14,10 +14,17 @@ import psutil
 from joblib.externals.loky import get_reusable_executor
 
 from dcnet import DCCoxNetwork, read_table
-from tests.networks import categorical_network, main_design, trade_panel
+from tests.networks import (
+    categorical_network,
+    entering_network,
+    main_design,
+    replying_network,
+    trade_panel,
+)
 
 N_TIMES, BANDWIDTH = 50, 0.05
 FORMULA = "~ same(group) + absdiff(level)"
+HISTORY = ["inertia", "reciprocity", "transitivity", "cycles", "shared_senders", "shared_receivers"]
 
 
 def timed(call, repeats=1):
@@ -146,22 +153,55 @@ def workers():
     return found
 
 
+def _whole(formula, events, nodes, repeats=1, **options):
+    """The seconds for the model, the default fit and its summary, and the results."""
+
+    def fit():
+        res = DCCoxNetwork.from_formula(formula, events, nodes, **options).fit()
+        res.summary()
+        return res
+
+    seconds, res = timed(fit, repeats)
+    assert res.converged.all() and res.pooled().bse.notna().all()
+    return seconds, res
+
+
+def spells(n, n_events, with_exits):
+    events, nodes = entering_network(n, n_events, with_exits, np.random.default_rng(0))
+    options = {"window": (0, 1), "repeats": 2 if n <= 2000 else 1}
+    own = _whole("~ same(group)", events, nodes, spells=("entry", "exit"), **options)[0]
+    memory = peak_gigabytes()
+    return {
+        "spells": own,
+        "memory": memory,
+        "plain": _whole("~ same(group)", events, nodes, **options)[0],
+    }
+
+
+def _with_history(kinds, look_back):
+    return "".join(f" + np.log1p({kind}({look_back}))" for kind in kinds)
+
+
 def enron():
     folder = Path(os.environ["DCNET_DATA"]) / "enron"
-    events, nodes = (
-        pd.read_csv(folder / "events.csv.gz", parse_dates=["time"]),
-        pd.read_csv(folder / "nodes.csv"),
-    )
-    formulas = {"plain": "~ same(department)"}
-    formulas["history"] = (
-        formulas["plain"] + ' + np.log1p(inertia("30D")) + np.log1p(reciprocity("30D"))'
-    )
-    return {
-        name: timed(
-            lambda f=formula: DCCoxNetwork.from_formula(f, events, nodes).fit(N_TIMES, "90D"), 2
-        )[0]
-        for name, formula in formulas.items()
+    events = pd.read_csv(folder / "events.csv.gz", parse_dates=["time"])
+    tables = events[events["time"] >= "2000-01-01"], pd.read_csv(folder / "nodes.csv")
+    added = {
+        "plain": "",
+        "six": _with_history(HISTORY, "'30D'"),
+        "fading": _with_history(HISTORY[:2], "half_life='30D'"),
+        "two": _with_history(HISTORY[:2], "'30D'"),
     }
+    found = {}
+    for name, terms in added.items():
+        found[name], res = _whole("~ same(department)" + terms, *tables, 1 if name == "six" else 3)
+    return found | {name: timed(getattr(res, name))[0] for name in ("node_effects", "gof")}
+
+
+def large_history(n_events, look_back):
+    events, nodes = replying_network(20_000, n_events, np.random.default_rng(0))
+    formula = "~ same(group)" + _with_history(HISTORY[:2], look_back)
+    return _whole(formula, events, nodes, window=(0, 1))[0], peak_gigabytes()
 
 
 def panel():
