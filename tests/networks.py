@@ -118,7 +118,7 @@ def categorical_network(n, n_events, rng):
 
 def entering_network(n, n_events, with_exits, rng):
     """The same, with an `entry` and perhaps an `exit` of each node's own."""
-    events, nodes = categorical_network(n, int((3 if with_exits else 1.6) * n_events), rng)
+    events, nodes = categorical_network(n, (3 if with_exits else 2) * n_events + 2000, rng)
     entry, stay = rng.uniform(-0.3, 0.6, n), rng.uniform(0.5, 1.2, n) if with_exits else np.inf
     nodes = nodes.assign(entry=entry, exit=np.where(entry + stay < 1, entry + stay, np.nan))
     for end in ("sender", "receiver"):

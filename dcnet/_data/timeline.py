@@ -1,7 +1,9 @@
 """Rows that each hold for one key, a node or a pair, over a span of time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,15 @@ def order_by(keys: Array, times: Array) -> Array:
     if len(keys) == 0 or int(keys.max()) >= 2**62 // len(levels):
         return np.lexsort((times, keys))
     return np.argsort(keys * len(levels) + codes)
+
+
+def row_codes(columns: Iterable[Any], length: int) -> tuple[Array, Array]:
+    """Number the distinct rows in order of appearance, and find the first row of each."""
+    codes = np.zeros(length, dtype=np.int64)
+    for values in columns:
+        own, levels = pd.factorize(values)
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def starts_run(*columns: Array) -> Array:
@@ -74,10 +85,23 @@ class Timeline:
         packed = np.searchsorted(keys, self.key) * (len(starts) + 1)
         return keys, starts, packed + np.searchsorted(starts, self.start) + 1
 
+    @cached_property
+    def _has_a_row_a_key(self) -> bool:
+        return np.array_equal(self.key, np.arange(len(self.key)))
+
     def row_at(self, keys: Array, times: Array | None, just_before: bool = False) -> Array:
         """The row of each key that holds over [start, stop), or (start, stop]; -1 if none."""
         if times is None or not self.varies:
             return position_in(self.key, keys)
+        if self._has_a_row_a_key:
+            row = np.clip(keys, 0, len(self.key) - 1)
+            start, stop = self.start[row], self.stop[row]
+            holds = (
+                (start < times) & (times <= stop)
+                if just_before
+                else (start <= times) & (times < stop)
+            )
+            return np.where(holds & (row == keys), row, -1)
         own_keys, starts, packed = self._search_index
         begun = np.searchsorted(starts, times, "left" if just_before else "right")
         wanted = np.searchsorted(own_keys, keys) * (len(starts) + 1) + begun

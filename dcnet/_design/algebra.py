@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._design.pairs import PairDesign, PairIndex, gather
+from dcnet._design.groups import gather
+from dcnet._design.pairs import PairDesign, PairIndex
 
 # Up to this many rows, products row by row beat BLAS's matrix product.
 _FEW_ROWS = 3
+# With more exceptions than this, a sparse matrix repays building it.
+_FEW_EXCEPTIONS = 2000
 
 
 class PairMatrix:
@@ -24,25 +27,57 @@ class PairMatrix:
         self.index = index
         self.values = values
         self.table = index.table(values)
-        self.displaced = gather(values, index.exception_cells)
-        self.excess = index.own(values) - self.displaced
+        self.full = None if index.all_slots is None else gather(values, index.all_slots)
+
+    @cached_property
+    def displaced(self) -> Array:
+        """What the table has in each exception's place."""
+        displaced = gather(self.values, self.index.exception_cells)
+        return (
+            displaced if self.index.presence is None else displaced * self.index.exception_overlaps
+        )
+
+    @cached_property
+    def excess(self) -> Array:
+        return self.index.own(self.values) - self.displaced
+
+    @cached_property
+    def _sparse(self) -> list[tuple[sparse.csr_matrix, sparse.csc_matrix]]:
+        """The excess and its transpose, for each matrix of the stack."""
+        index = self.index
+        structure = index.exception_columns, index.exception_rows
+        matrices = (
+            sparse.csr_matrix((x, *structure), index.shape) for x in np.atleast_2d(self.excess)
+        )
+        return [(matrix, matrix.T) for matrix in matrices]
 
     def row_sums(self, weights: Array) -> Array:
         """For each sender i, the sum over j of ``M[i, j] * weights[j]``."""
-        index = self.index
-        senders, receivers = index.exception_nodes
-        by_type = index.receiver_types.sum(weights)
-        sums = _times(by_type, self.table.swapaxes(-1, -2))
-        sums = index.sender_types.spread(sums)
-        sums += senders.sum(self.excess * receivers.spread(weights))
-        return sums
+        return self._sums(0, weights)
 
     def column_sums(self, weights: Array) -> Array:
         """For each receiver j, the sum over i of ``weights[i] * M[i, j]``."""
-        index = self.index
-        senders, receivers = index.exception_nodes
-        sums = index.receiver_types.spread(_times(index.sender_types.sum(weights), self.table))
-        sums += receivers.sum(self.excess * senders.spread(weights))
+        return self._sums(1, weights)
+
+    def _sums(self, side: int, weights: Array) -> Array:
+        index, table = self.index, self.table if self.full is None else self.full
+        table = table if side else table.swapaxes(-1, -2)
+        if self.full is not None:
+            return weights @ table
+        shape = (*table.shape[:-2], *weights.shape[:-1], index.shape[side])
+        if index.presence is None:
+            sums = index.types[side].spread(_times(index.types[1 - side].sum(weights), table))
+        else:
+            tables = table.swapaxes(-1, -2).reshape(-1, table.shape[-1], table.shape[-2])
+            each = [
+                index.presence.sums(side, index.types, tables, x) for x in np.atleast_2d(weights)
+            ]
+            sums = np.reshape(each, shape)
+        if len(index.exceptions) > max(*index.shape, _FEW_EXCEPTIONS):
+            sums += np.reshape([(own[side] @ weights.T).T for own in self._sparse], shape)
+        else:
+            own, other = index.exception_nodes[side], index.exception_nodes[1 - side]
+            sums += own.sum(self.excess * other.spread(weights))
         return sums
 
 
@@ -52,16 +87,17 @@ def _times(vectors: Array, table: Array) -> Array:
     return vectors @ table
 
 
-@dataclass(frozen=True)
 class Rates:
     """The pairs' exposures times ``exp(z'gamma)``; `by_piece` has one value a piece."""
 
-    design: PairDesign
-    by_piece: Array
+    def __init__(self, design: PairDesign, by_piece: Array) -> None:
+        self.design, self.by_piece = design, by_piece
 
     @classmethod
     def at(cls, design: PairDesign, exposure: Array, gamma: Array) -> Rates:
         """Evaluate the rates for given exposures of the pieces."""
+        if design.pieces.kinds is not None:
+            return _SharedRates(design, exposure, np.exp(gamma @ design.pieces.values))
         by_piece = np.empty(len(exposure))
         for block in blocks(len(exposure)):
             part = np.matmul(gamma, design.pieces.z[:, block], out=by_piece[block])
@@ -92,6 +128,31 @@ class Rates:
         pieces = self.design.pieces
         totals = pieces.owner.spread(self.design.index.slot_totals(u, v))
         return inner_products(self._z_by_piece, pieces.z, totals)
+
+
+class _SharedRates(Rates):
+    """Rates whose pieces share their values, each of which has its `factor` worked out once."""
+
+    def __init__(self, design: PairDesign, exposure: Array, factors: Array) -> None:
+        self.design, self.exposure, self.factors = design, exposure, factors
+        self.by_kind = design.pieces.by_kind(exposure)
+
+    @cached_property
+    def by_piece(self) -> Array:  # type: ignore[override]
+        return self.exposure * self.factors[self.design.pieces.kinds]
+
+    @cached_property
+    def matrix(self) -> PairMatrix:
+        return PairMatrix(self.design.index, self.by_kind @ self.factors)
+
+    @cached_property
+    def z_matrix(self) -> PairMatrix:
+        values = np.multiply(self.design.pieces.values.T, self.factors[:, None], order="C")
+        return PairMatrix(self.design.index, np.ascontiguousarray((self.by_kind @ values).T))
+
+    def z_squares(self, u: Array, v: Array) -> Array:
+        totals, values = self.design.index.slot_totals(u, v), self.design.pieces.values
+        return inner_products(values, values, self.by_kind.T @ totals * self.factors)
 
 
 def inner_products(left: Array, right: Array, weights: Array | None = None) -> Array:

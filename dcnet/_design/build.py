@@ -15,11 +15,12 @@ from dcnet._design.crosses import Cross, find_crosses
 from dcnet._design.expressions import Evaluated, Rows
 from dcnet._design.factors import evaluate, warn_about_habits
 from dcnet._design.formula import Formula
+from dcnet._design.groups import gather
 from dcnet._design.history import Lookback
 from dcnet._design.history_terms import history_terms
 from dcnet._design.identify import Scaling, identify
 from dcnet._design.layout import Layout, lay_out, require_room
-from dcnet._design.pairs import PairDesign, gather
+from dcnet._design.pairs import PairDesign
 
 _LARGEST_OFFSET = 100
 
@@ -237,7 +238,7 @@ def _mirror_rows(layout: Layout) -> Array:
     cells = np.arange(index.n_cells).reshape(index.sender_types.size, -1).T.ravel()
     senders, receivers = (side.listed() for side in index.exception_nodes)
     slots = np.concatenate([cells, index.slots(receivers, senders), [index.n_slots - 1]])
-    blank = replace(layout.pieces, z=np.empty((0, len(layout.at_risk))))
+    blank = layout.pieces.with_z(np.empty((0, len(layout.at_risk))))
     return (np.cumsum(layout.at_risk) - 1)[blank.of_slots(slots)[1][layout.at_risk]]
 
 
@@ -257,7 +258,7 @@ def _fill(
 
 
 def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: list[str]) -> Built:
-    design = PairDesign(layout.index, replace(layout.pieces, z=z))
+    design = PairDesign(layout.index, layout.pieces.with_z(z))
     found = identify(design, network.events, event_z, network.options.effects, network.window)
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
@@ -271,6 +272,6 @@ def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: l
         )
     scaling = found.scaling
     if not found.kept.all():
-        design = replace(design, pieces=replace(design.pieces, z=z[found.kept]))
+        design = replace(design, pieces=design.pieces.with_z(z[found.kept]))
         scaling, event_z = scaling.take(found.kept), event_z[found.kept]
-    return Built(design, event_z, scaling, terms)
+    return Built(replace(design, pieces=design.pieces.compact()), event_z, scaling, terms)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +13,7 @@ import patsy
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._data.timeline import row_codes
 from dcnet._design.formula import STANDARD_NAMES, Factor, Formula
 from dcnet._design.helpers import STATIC_HELPERS
 from dcnet._design.weighted import weighted_series, weighted_transforms
@@ -48,15 +48,6 @@ def _joined(first: Any, second: Any) -> Any:
     if isinstance(first, pd.Categorical) and first.dtype == second.dtype:
         return pd.Categorical.from_codes(np.append(first.codes, second.codes), dtype=first.dtype)
     return np.append(np.asarray(first), np.asarray(second))
-
-
-def row_codes(columns: Iterable[Any], length: int) -> tuple[Array, Array]:
-    """Number the distinct rows in order of appearance, and find the first row of each."""
-    codes = np.zeros(length, dtype=np.int64)
-    for values in columns:
-        own, levels = pd.factorize(values)
-        codes = pd.factorize(codes * len(levels) + own)[0]
-    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcnet._base.aliases import Array, Window
 from dcnet._data.network import EventLog
-from dcnet._data.timeline import distinct
 from dcnet._design.algebra import Rates
-from dcnet._design.pairs import PairDesign, gather
+from dcnet._design.groups import gather
+from dcnet._design.pairs import PairDesign
 from dcnet._design.projection import NodeSystem, Projection, reciprocal
 
 # A column is lost if less than this share of its sum of squares is its own ...
@@ -51,7 +51,7 @@ class Scaling:
             by_type[0][index.sender_types.listed()] = by_sender
             by_type[1][index.receiver_types.listed()] = by_receiver
             row += sign * pieces.owner.spread(index.slot_sums(*by_type))
-        return replace(design, pieces=replace(pieces, z=z))
+        return replace(design, pieces=pieces.with_z(z))
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,12 @@ def identify(
     design: PairDesign, events: EventLog, event_z: Array, effects: str, window: Window
 ) -> Identified:
     """Standardise the design's and the events' covariates in place, and sort the columns."""
+    design = design.weighted(lambda dates: (dates - window[0]) / (window[1] - window[0]))
     index, pieces = design.index, design.pieces
     start, stop = pieces.bounds() if design.varies else window
     rates = Rates(design, pieces.weight * ((stop - start) / (window[1] - window[0])))
     u, v = np.ones(index.shape[0]), np.ones(index.shape[1])
-    pairs = pieces.owner.spread(index.pair_counts()) * rates.by_piece
+    pairs = pieces.owner.spread(np.maximum(index.slot_totals(u, v), 0)) * rates.by_piece
     at_risk = pieces.weight > 0
 
     size = np.array([max(row.max(), -row.min()) for row in pieces.z])
@@ -165,7 +166,7 @@ def _sort_by_instants(
     """Node effects are free at every instant, so a jump in time alone identifies nothing."""
     pieces = design.pieces
     start, stop = pieces.bounds()
-    breaks = distinct(np.append(start, stop))
+    breaks = np.asarray(pieces.breaks)
     middles = (breaks[1:] + breaks[:-1]) / 2
     extremes = np.append(pieces.z.argmax(axis=1), pieces.z.argmin(axis=1))
     spread = middles[np.linspace(0, len(middles) - 1, min(len(middles), _MAX_PROBES)).astype(int)]
@@ -174,7 +175,8 @@ def _sort_by_instants(
     for time in np.append((start[extremes] + stop[extremes]) / 2, spread):
         if (found[0] == kept).all() and (found[1] == absorbed).all():
             break
-        fit = _project(design, pieces.holding_at(time) * 1.0, effects)
+        instant, weight = design.at(time)
+        fit = _project(instant, weight * 1.0, effects)
         information += fit.information
         limit += floor + _OWN_SHARE * np.diag(fit.squares)
         found = _sort_columns(information, limit)

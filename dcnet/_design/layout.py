@@ -10,15 +10,19 @@ import pandas as pd
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
 from dcnet._data.network import Attributes, Network
-from dcnet._data.timeline import distinct, order_by, starts_run
+from dcnet._data.timeline import distinct, order_by, row_codes, starts_run
 from dcnet._design.decay import Fading, subdivide
-from dcnet._design.expressions import row_codes
+from dcnet._design.groups import Groups, Runs
 from dcnet._design.history import Steps
-from dcnet._design.pairs import Groups, PairIndex, Pieces
+from dcnet._design.pairs import PairIndex
+from dcnet._design.pieces import Pieces
+from dcnet._design.presence import Presence
 from dcnet._memory import require_memory
 
 # A dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
 _DENSE_SHARE = 0.25
+# One number of a running sum over dates costs about as much as this many cells of a table.
+_SPELL_COST = 4
 
 
 @dataclass(frozen=True)
@@ -94,10 +98,16 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     )
     no_table = network.options.risk_set == "dyads" and not dyads_in_table
 
+    presence = None if dense or dyads_in_table or listed_only else _presence(network)
+
     def types(nodes: Attributes, n: int) -> Groups:
         if dense or dyads_in_table:
             return Groups(None, n)
-        return Groups(np.zeros(n, dtype=np.int64), 1) if no_table else _types(nodes, network.window)
+        return (
+            Groups(np.zeros(n, dtype=np.int64), 1)
+            if no_table
+            else _types(nodes, None if presence else network.window)
+        )
 
     sender_types = types(network.senders, n_senders)
     one_mode = network.options.one_mode
@@ -109,17 +119,33 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     if one_mode:
         reverses = exceptions % n_senders * n_senders + exceptions // n_senders
         exceptions = np.concatenate([exceptions, reverses, np.arange(n_senders) * (n_senders + 1)])
-    index = PairIndex(sender_types, receiver_types, distinct(exceptions), one_mode)
+    index = PairIndex(sender_types, receiver_types, distinct(exceptions), one_mode, presence)
     n_rows = [len(nodes.timeline.key) for nodes in (network.senders, network.receivers)]
     spells_a_pair = n_rows[0] / n_senders + n_rows[1] / n_receivers - 1
     require_room(index, int(index.n_slots * spells_a_pair), 1, len(network.events))
     return _Pieces(network, index, history, dyads_in_table, listed_only).lay_out()
 
 
-def _types(nodes: Attributes, window: Window) -> Groups:
-    """Nodes are of one type if they hold equal attributes over equal spells."""
+def _presence(network: Network) -> Presence | None:
+    """The nodes' entries and exits, if each has one spell and types for those would cost more."""
+    sides, window = (network.senders, network.receivers), network.window
+    lines = [nodes.timeline for nodes in sides]
+    if not any(x.varies for x in lines) or tuple(len(x.key) for x in lines) != network.shape:
+        return None
+    spans = [np.clip([x.start, x.stop], *window) for x in lines]
+    dates = distinct(np.concatenate([window, *(x.ravel() for x in spans)]))
+    kinds, spells = ([_types(nodes, own).size for nodes in sides] for own in (None, window))
+    if spells[0] * spells[1] < _SPELL_COST * (max(kinds) * len(dates) + sum(network.shape) + 5000):
+        return None
+    return Presence(dates, *(np.searchsorted(dates, x) for x in spans))
+
+
+def _types(nodes: Attributes, window: Window | None) -> Groups:
+    """Nodes are of one type if they hold equal attributes, and in a window over equal spells."""
     timeline = nodes.timeline
-    spans = [np.clip(t, *window) for t in (timeline.start, timeline.stop) if timeline.varies]
+    spans = [
+        np.clip(t, *window) for t in (timeline.start, timeline.stop) if window and timeline.varies
+    ]
     codes = row_codes([*nodes.values.values(), *spans], len(timeline.key))[0]
     first_rows = np.flatnonzero(starts_run(timeline.key))
     if len(first_rows) < len(codes):
@@ -164,14 +190,21 @@ class _Pieces:
         varies = bool(self.history) or any(t is not None and t.timeline.varies for t in tables)
         i, j = index.stand_ins()
         pairs = index.pair_counts()
+        if index.presence is not None:  # a cell's pairs, by their share of the window
+            elapsed = network.axis.elapsed(index.presence.dates)
+            whole = index.under(index.presence.weighted((elapsed - elapsed[0]) / np.ptp(elapsed)))
+            shares = index.table(whole.slot_totals(*map(np.ones, index.shape)))
+            index.table(pairs)[:] = (
+                shares * (shares > 1e-12 * index.table(pairs)) * (index.table(pairs) > 0)
+            )
         is_cell = np.arange(index.n_slots) < index.n_cells
         if network.options.drops_loops:
             pairs[~is_cell & (i == j)] = 0
-        owner, start, stop = Groups(None, index.n_slots), None, None
+        owner, start, stop = Runs(None, index.n_slots), None, None
         if varies:
             slots, start, stop = self._cut(i, j, is_cell, np.flatnonzero(pairs))
             owner, i, j, is_cell, pairs = (
-                Groups(slots, index.n_slots),
+                Runs(slots, index.n_slots),
                 *(values[slots] for values in (i, j, is_cell, pairs)),
             )
         sources, at_risk = self._locate(i, j, start, is_cell, pairs > 0)
@@ -201,9 +234,15 @@ class _Pieces:
                 weights[parent],
             )
             sources.history.update({k: x[seen] for k, x in zip(fading, counts, strict=True)})
-        codes, breaks = pd.factorize(np.append(start, stop), sort=True)
+        dates = np.empty(0) if index.presence is None else index.presence.dates
+        codes, breaks = pd.factorize(np.concatenate([start, stop, dates]), sort=True)
+        codes = codes[: 2 * len(start)]
         pieces = Pieces(
-            np.empty(0), weight, Groups(slots, index.n_slots), codes.reshape(2, -1), breaks
+            np.empty(0),
+            weight,
+            Runs(slots, index.n_slots),
+            codes.reshape(2, -1),
+            breaks,
         )
         no_cell = np.zeros(len(events), dtype=bool)
         of_events, possible = self._locate(
@@ -226,7 +265,11 @@ class _Pieces:
         network = self.network
         i, j = i[slots], j[slots]
         keys = self._keys(i, j, ~is_cell[slots])
-        asked = [(network.senders.timeline, i), (network.receivers.timeline, j)]
+        skipped = is_cell[slots] & (self.index.presence is not None)
+        asked = [
+            (network.senders.timeline, np.where(skipped, -1, i)),
+            (network.receivers.timeline, np.where(skipped, -1, j)),
+        ]
         asked += [(steps.timeline, keys) for steps in self.history.values()]
         if network.dyads is not None:
             asked.append(
@@ -260,6 +303,8 @@ class _Pieces:
             nodes.timeline.row_at(codes, times) if nodes.timeline.varies else codes
             for nodes, codes in ((network.senders, i), (network.receivers, j))
         )
+        if self.index.presence is not None:  # then a node's only row has its number
+            sender, receiver = np.where(is_cell, i, sender), np.where(is_cell, j, receiver)
         at_risk = wanted & (sender >= 0) & (receiver >= 0)
         dyad = None
         if network.dyads is not None:

@@ -3,122 +3,27 @@
 Every pair reads one *slot*. The first slots are the cells of the sender-type by receiver-type
 table. Each exception, a pair that differs from its cell, has a slot of its own after them. The
 last slot is empty. A slot holds *pieces*: spans of time with constant covariates. A pair is at
-risk exactly during its slot's pieces.
+risk exactly during its slot's pieces and, if it reads a cell, while both its nodes are present.
 """
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dcnet._base.aliases import Array, Window
-from dcnet._data.timeline import Timeline, expand_ranges, position_in
+from dcnet._data.timeline import position_in
+from dcnet._design.groups import Groups, gather
+from dcnet._design.pieces import Pieces
+from dcnet._design.presence import Presence
+from dcnet._memory import require_memory
 
-
-@dataclass(frozen=True)
-class Groups:
-    """A map from items to `size` groups. Without `codes`, item k is group k."""
-
-    codes: Array | None
-    size: int
-
-    @classmethod
-    def of(cls, codes: Array, size: int) -> Groups:
-        """Groups that cost nothing if the codes are 0, 1, 2, ..."""
-        identity = len(codes) == size and np.array_equal(codes, np.arange(size))
-        return cls(None if identity else codes, size)
-
-    def __len__(self) -> int:
-        return self.size if self.codes is None else len(self.codes)
-
-    def __getitem__(self, items: Array) -> Array:
-        return items if self.codes is None else self.codes[items]
-
-    def listed(self) -> Array:
-        """The group of each item."""
-        return np.arange(self.size) if self.codes is None else self.codes
-
-    def sum(self, values: Array) -> Array:
-        """Sum the last axis within groups. The result may be `values` itself."""
-        if self.codes is None:
-            return values
-        if values.ndim == 1:
-            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
-        sums = np.empty((len(values), self.size))
-        for k, row in enumerate(values):
-            sums[k] = np.bincount(self.codes, row, self.size)
-        return sums
-
-    def spread(self, values: Array) -> Array:
-        """Give each item its group's value. The result may be `values` itself."""
-        return values if self.codes is None else gather(values, self.codes)
-
-
-def gather(values: Array, index: Array) -> Array:
-    """Index the last axis with valid positions; skipping the bounds check doubles the speed."""
-    return values.take(index, axis=-1, mode="clip")
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Covariates `z`, terms by pieces, sorted by the slot that owns them.
-
-    `weight` multiplies a piece's exposure: 0 takes it out of the risk set, and an offset
-    is its logarithm. `span` holds the
-    positions in `breaks` of each piece's start and stop. A design that is fixed in time has no
-    spans and exactly one piece a slot.
-    """
-
-    z: Array
-    weight: Array
-    owner: Groups
-    span: Array | None = None
-    breaks: Array | None = None
-
-    @cached_property
-    def _first(self) -> Array:
-        return np.searchsorted(self.owner.listed(), np.arange(self.owner.size + 1))
-
-    def of_slots(self, slots: Array) -> tuple[Pieces, Array]:
-        """The pieces of the given slots, owned by position in `slots`, and their indices here."""
-        if self.span is None:
-            owner, index, span = Groups(None, len(slots)), slots, None
-        else:
-            codes, index = expand_ranges(self._first[slots], self._first[slots + 1])
-            owner, span = Groups(codes, len(slots)), self.span[:, index]
-        return Pieces(gather(self.z, index), self.weight[index], owner, span, self.breaks), index
-
-    def within(self, span: Window) -> Pieces:
-        """The pieces that reach into a span of time, or all if that would save little."""
-        if self.span is None or self.breaks is None:
-            return self
-        first = np.searchsorted(self.breaks, span[0], "right")
-        stop = np.searchsorted(self.breaks, span[1])
-        kept = np.flatnonzero((self.span[1] >= first) & (self.span[0] < stop))
-        if len(kept) > 0.8 * len(self.weight):
-            return self
-        owner = Groups(self.owner[kept], self.owner.size)
-        return Pieces(
-            gather(self.z, kept), self.weight[kept], owner, gather(self.span, kept), self.breaks
-        )
-
-    @cached_property
-    def timeline(self) -> Timeline:
-        """The pieces as rows whose key is their slot."""
-        return Timeline(self.owner.listed(), *self.bounds())
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The start and stop of each piece."""
-        if self.span is None or self.breaks is None:
-            return np.full(len(self.weight), -np.inf), np.full(len(self.weight), np.inf)
-        return self.breaks[self.span[0]], self.breaks[self.span[1]]
-
-    def holding_at(self, time: float) -> Array:
-        """Each piece's weight at an instant."""
-        start, stop = self.bounds()
-        return self.weight * ((start <= time) & (time < stop))
+# A network with at most this many pairs for each exception is quicker as a full matrix.
+_PAIRS_AN_EXCEPTION, _MOST_FULL_PAIRS = 12, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -127,13 +32,27 @@ class PairIndex:
 
     `exceptions` holds sorted keys ``sender * n_receivers + receiver``. In a one-mode network
     both sides have the same types, and the exceptions include all self-pairs and each other's
-    reverses.
+    reverses. With a `presence`, each pair's value in the table counts times its overlap.
     """
 
     sender_types: Groups
     receiver_types: Groups
     exceptions: Array
     one_mode: bool
+    presence: Presence | None = None
+
+    def under(self, presence: Presence) -> PairIndex:
+        """The index with another weight over time, and with all that it has worked out."""
+        index = copy.copy(self)
+        for name in ("exception_cells", "exception_rows", "exception_columns"):
+            vars(index)[name] = getattr(self, name)
+        vars(index).update(presence=presence, exception_nodes=self.exception_nodes)
+        vars(index).pop("exception_overlaps", None)
+        return index
+
+    @property
+    def types(self) -> tuple[Groups, Groups]:
+        return self.sender_types, self.receiver_types
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,6 +79,33 @@ class PairIndex:
         return self.cells(*(side.listed() for side in self.exception_nodes))
 
     @cached_property
+    def exception_rows(self) -> Array:
+        """The first exception of each sender, and then their number."""
+        firsts = np.searchsorted(self.exceptions, np.arange(self.shape[0] + 1) * self.shape[1])
+        return firsts.astype(np.int32)
+
+    @cached_property
+    def exception_columns(self) -> Array:
+        return self.exception_nodes[1].listed().astype(np.int32)
+
+    @cached_property
+    def exception_overlaps(self) -> Array | float:
+        """What each exception's cell would count for it."""
+        if self.presence is None:
+            return 1.0
+        return self.presence.overlaps(*(side.listed() for side in self.exception_nodes))
+
+    @cached_property
+    def all_slots(self) -> Array | None:
+        """The slots as senders by receivers, if exceptions are so many that this is quicker."""
+        most = min(_PAIRS_AN_EXCEPTION * len(self.exceptions), _MOST_FULL_PAIRS)
+        if self.presence or not self.n_cells < self.shape[0] * self.shape[1] <= most:
+            return None
+        slots = self.cells(np.arange(self.shape[0])[:, None], np.arange(self.shape[1]))
+        slots.flat[self.exceptions] = self.n_cells + np.arange(len(self.exceptions))
+        return slots
+
+    @cached_property
     def exception_reverses(self) -> Array:
         """The slot of each exception's reverse."""
         return self.reverse_slots(*(side.listed() for side in self.exception_nodes))
@@ -184,6 +130,8 @@ class PairIndex:
 
     def slots(self, senders: Array, receivers: Array) -> Array:
         """The slot of each pair."""
+        if self.all_slots is not None:
+            return gather(self.all_slots.ravel(), senders * self.shape[1] + receivers)
         slots = self.cells(senders, receivers)
         if self.one_mode and len(self.exceptions) == self.shape[0]:
             own = np.flatnonzero(senders == receivers)
@@ -201,6 +149,12 @@ class PairIndex:
         slots[senders == receivers] = self.n_slots - 1
         return slots
 
+    def overlaps(self, senders: Array, receivers: Array, slots: Array) -> Array | float:
+        """What the values in these slots count for these pairs."""
+        if self.presence is None:
+            return 1.0
+        return np.where(slots < self.n_cells, self.presence.overlaps(senders, receivers), 1)
+
     def table(self, values: Array) -> Array:
         """View values by slot as the type table."""
         shape = (*values.shape[:-1], self.sender_types.size, self.receiver_types.size)
@@ -213,17 +167,24 @@ class PairIndex:
     def slot_totals(self, u: Array, v: Array) -> Array:
         """Sum ``u[i] * v[j]`` over the pairs of each slot."""
         totals = np.empty(self.n_slots)
-        by_type = self.sender_types.sum(u), self.receiver_types.sum(v)
-        np.multiply(by_type[0][:, None], by_type[1], out=self.table(totals))
+        self.table_totals(u, v, self.table(totals))
         senders, receivers = self.exception_nodes
         np.multiply(senders.spread(u), receivers.spread(v), out=self.own(totals))
-        np.subtract.at(totals, self.exception_cells, self.own(totals).copy())
+        displaced = self.own(totals) * self.exception_overlaps
+        np.subtract.at(totals, self.exception_cells, displaced)
         totals[-1] = 0
         return totals
 
+    def table_totals(self, u: Array, v: Array, out: Array | None = None) -> Array:
+        """The same for each cell, if no pair were an exception."""
+        if self.presence is not None:
+            return np.positive(self.presence.totals(self.types, u, v), out=out)
+        return np.multiply(self.sender_types.sum(u)[:, None], self.receiver_types.sum(v), out=out)
+
     def pair_counts(self) -> Array:
-        """The number of pairs in each slot."""
-        return self.slot_totals(np.ones(self.shape[0]), np.ones(self.shape[1]))
+        """The number of pairs in each slot, whether or not they are ever present together."""
+        index = replace(self, presence=None) if self.presence else self
+        return index.slot_totals(np.ones(self.shape[0]), np.ones(self.shape[1]))
 
     def slot_sums(self, by_sender_type: Array, by_receiver_type: Array) -> Array:
         """For each slot, its sender type's value plus its receiver type's."""
@@ -249,6 +210,52 @@ class PairDesign:
         """The design for work that gives no weight to times outside the span."""
         pieces = self.pieces.within(span)
         return self if pieces is self.pieces else PairDesign(self.index, pieces)
+
+    def weighted(self, cumulative: Callable[[Array], Array]) -> PairDesign:
+        """The design for sums under a weight over time, given as its integral up to each time."""
+        if (presence := self.index.presence) is None:
+            return self
+        return PairDesign(
+            self.index.under(presence.weighted(cumulative(presence.dates))), self.pieces
+        )
+
+    def at(self, time: float) -> tuple[PairDesign, Array]:
+        """The design for sums at one instant, and each piece's weight then."""
+        return self.weighted(lambda dates: 1.0 * (dates > time)), self.pieces.holding_at(time)
+
+    def of_pairs(self, senders: Array, receivers: Array, slots: Array) -> tuple[Pieces, Array]:
+        """The pieces of pairs that read these slots, each cut to when its nodes are present."""
+        pieces, rows = self.pieces.of_slots(slots)
+        if (presence := self.index.presence) is None or pieces.span is None:
+            return pieces, rows
+        # The dates are among the breaks. An exception's pieces are cut already.
+        positions = np.searchsorted(np.asarray(pieces.breaks), presence.dates)
+        spans = pieces.owner.spread(gather(positions, presence.spans(senders, receivers)))
+        np.maximum(spans[0], pieces.span[0], out=spans[0])
+        np.maximum(np.minimum(spans[1], pieces.span[1], out=spans[1]), spans[0], out=spans[1])
+        return replace(pieces, span=spans), rows
+
+    def with_spells_as_types(self) -> PairDesign:
+        """The same design without a presence, at the cost of a type for each distinct spell."""
+        if (presence := self.index.presence) is None:
+            return self
+        spells = (
+            np.unique(x, axis=1, return_inverse=True)[1].ravel()
+            for x in (presence.senders, presence.receivers)
+        )
+        (senders, rows), (receivers, columns) = map(_split_by, self.index.types, spells)
+        require_memory(
+            100.0 * senders.size * receivers.size * (len(self.pieces.z) + 2),
+            f"This, with {senders.size:,} by {receivers.size:,} distinct kinds of node,",
+            "It takes each entry and exit date apart, so round those dates.",
+        )
+        index = PairIndex(senders, receivers, self.index.exceptions, self.index.one_mode)
+        cells = (rows[:, None] * self.index.receiver_types.size + columns).ravel()
+        slots = np.append(cells, np.arange(self.index.n_cells, self.index.n_slots))
+        pieces = self.of_pairs(*index.stand_ins(), slots)[0]
+        assert pieces.span is not None
+        is_used = (pieces.owner.spread(index.pair_counts()) > 0) & (pieces.span[1] > pieces.span[0])
+        return PairDesign(index, pieces.take(np.flatnonzero(is_used)))
 
     def isolate(self, senders: Array, receivers: Array) -> tuple[PairDesign, Array]:
         """The same design with these nodes as types of their own, and its pieces' old indices.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dcnet._base.aliases import Array
 from dcnet._design.algebra import PairMatrix, Rates
@@ -15,6 +16,7 @@ _RIDGE = 1e-13
 _MAX_ITERATIONS = 1000
 # Up to this many types, the system for whole types is solved directly, as a preconditioner.
 _MAX_COARSE_TYPES = 64
+_MAX_FACTORED_NODES = 250
 
 
 def reciprocal(values: Array) -> Array:
@@ -72,8 +74,8 @@ class NodeSystem:
 
     def borrow_preconditioner(self, nearby: NodeSystem) -> None:
         """Reuse the preconditioner of a system with almost the same weights."""
-        if "coarse_correction" in vars(nearby):
-            self.coarse_correction = nearby.coarse_correction
+        for name in {"coarse_correction", "_factor"} & vars(nearby).keys():
+            vars(self)[name] = vars(nearby)[name]
 
     @cached_property
     def _through_senders(self) -> Array:
@@ -100,19 +102,24 @@ class NodeSystem:
             return None
         sender, receiver = index.exception_nodes
         excess = self.matrix.excess * sender.spread(self.u) * receiver.spread(self.v)
-        flow = senders.sum(self.u)[:, None] * self.matrix.table * receivers.sum(self.v)
+        flow = index.table_totals(self.u, self.v) * self.matrix.table
         flow += np.bincount(index.exception_cells, excess, index.n_cells).reshape(flow.shape)
-        np.maximum(flow, 0, out=flow)
-        totals = flow.sum(axis=0)
-        root = np.sqrt(reciprocal(totals))
-        flow *= np.sqrt(reciprocal(flow.sum(axis=1)))[:, None] * root
-        level = np.sqrt(totals / totals.sum())
-        identity = np.eye(len(root))
-        # The common level is arbitrary, so its eigenvalue is set to one.
-        system = identity * (1 + 1e-7) - flow.T @ flow + np.outer(level, level)
-        return root[:, None] * (np.linalg.inv(system) - identity) * root
+        root, system = _scaled_system(flow)
+        return root[:, None] * (np.linalg.inv(system) - np.eye(len(root))) * root
+
+    @cached_property
+    def _factor(self) -> tuple[Array, Array] | None:
+        """The scale and Cholesky factor of the whole system, for a small, full matrix."""
+        if self.matrix.full is None or max(len(self.u), len(self.v)) > _MAX_FACTORED_NODES:
+            return None
+        root, system = _scaled_system(self.u[:, None] * self.matrix.full * self.v)
+        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+        return None if failed else (root, factor)
 
     def _precondition(self, residual: Array) -> Array:
+        if self._factor is not None:
+            root, factor = self._factor
+            return lapack.dpotrs(factor, (residual * root).T)[0].T * root
         guess = residual * self.per_column
         if self.coarse_correction is not None:
             types = self.matrix.index.receiver_types
@@ -139,6 +146,20 @@ class NodeSystem:
             direction *= np.divide(size, previous, out=np.zeros(len(b)), where=unsolved)[:, None]
             direction += guess
         return b
+
+
+def _scaled_system(flow: Array) -> tuple[Array, Array]:
+    """The receivers' system under these weights with a diagonal of one, and what scales it so."""
+    totals = np.maximum(flow, 0, out=flow).sum(axis=0)
+    root = np.sqrt(reciprocal(totals))
+    flow *= np.sqrt(reciprocal(flow.sum(axis=1)))[:, None]
+    flow *= root
+    # The common level is arbitrary, so its eigenvalue is set to one.
+    level = np.sqrt(totals / totals.sum())
+    system = np.outer(level, level)
+    system -= flow.T @ flow
+    system.flat[:: len(root) + 1] += 1 + 1e-7
+    return root, system
 
 
 def _dots(left: Array, right: Array) -> Array:

@@ -42,4 +42,4 @@ def cell_fits(
 
 def cell_rates(design: PairDesign, cell: Interval, gamma: Array) -> Rates:
     """The mean rates over a cell, without node effects."""
-    return Rates.at(design, cell.exposure(design.pieces), gamma)
+    return Rates.at(cell.design(design), cell.exposure(design.pieces), gamma)

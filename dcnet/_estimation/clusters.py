@@ -8,7 +8,8 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._design.algebra import PairMatrix, inner_products
-from dcnet._design.pairs import Groups, PairDesign, PairIndex
+from dcnet._design.groups import Groups
+from dcnet._design.pairs import PairDesign, PairIndex
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.leverage import effective_df
@@ -77,8 +78,8 @@ class NodeSums:
     def subtract_means(self, design: PairDesign, influence: Influence, mixing: Array) -> None:
         """Take off `mixing` times the expected influence of all pairs, without listing them."""
         index, u, v, a, b = design.index, influence.u, influence.v, influence.a, influence.b
-        for matrix, field in influence.mean_parts(design.pieces):
-            mass, first = PairMatrix(index, field.mass), PairMatrix(index, field.first)
+        for matrix, field in influence.mean_parts(design):
+            mass, first = (PairMatrix(field.index or index, x) for x in (field.mass, field.first))
             rows = u * (first.row_sums(v) - a * mass.row_sums(v) - mass.row_sums(v * b))
             columns = v * (first.column_sums(u) - b * mass.column_sums(u) - mass.column_sums(u * a))
             self.proper[:, : len(u)] -= mixing @ matrix @ rows

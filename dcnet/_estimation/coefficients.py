@@ -6,7 +6,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates, blocks, inner_products
-from dcnet._design.pairs import Groups, gather
+from dcnet._design.groups import Groups, gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.influence import Influence
@@ -116,7 +116,7 @@ def describe(
 def _expected_moments(solution: Solution, kernel: Kernel) -> tuple[Array, Array]:
     """The integrals of ``l * mu * Zt`` and of ``l * mu * Zt Zt'`` over all pairs."""
     point, a, b = solution.point, solution.projection.a, solution.projection.b
-    design, u, v = point.rates.design, point.u, point.v
+    design, u, v = kernel.corrected_design(point.rates.design), point.u, point.v
     rates = Rates.at(design, kernel.corrected_exposure(design.pieces), point.gamma)
     matrix, (z_rows, z_columns) = rates.matrix, rates.z_margins(u, v)
     rows = z_rows - u * (a * matrix.row_sums(v) + matrix.row_sums(v * b))

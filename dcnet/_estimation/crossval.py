@@ -7,8 +7,8 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._design.algebra import Rates
 from dcnet._estimation.bandwidth import narrowest_bandwidth
+from dcnet._estimation.cell_fits import cell_rates
 from dcnet._estimation.kernels import Interval, intervals
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
@@ -74,9 +74,8 @@ def _forecast_score(training: Sample, held_out: Sample, spec: Spec) -> float:
     """The Poisson log-likelihood of the held-out dyads, with parameters constant within cells."""
     design, axis = training.design, training.axis
     cells, whole = intervals(axis.edges(_N_CELLS), axis), Interval.whole(axis)
-    pairs = (
-        design.pieces.owner.sum(whole.exposure(design.pieces) * 1.0) @ design.index.pair_counts()
-    )
+    counts = whole.design(design).index.slot_totals(*map(np.ones, training.shape))
+    pairs = design.pieces.owner.sum(whole.exposure(design.pieces) * 1.0) @ counts
     constant = max(training.events.total, training.unit) / (pairs * whole.length)
     offsets = held_out.event_weights()
     middles = np.array([(cell.start + cell.stop) / 2 for cell in cells])
@@ -92,8 +91,7 @@ def _forecast_score(training: Sample, held_out: Sample, spec: Spec) -> float:
                 * np.exp(fit.gamma @ held_out.z[:, rows])
                 * offsets[rows]
             )
-            solved = fit.point.rates.design
-            matrix = Rates.at(solved, cell.exposure(solved.pieces), fit.gamma).matrix
+            matrix = cell_rates(fit.point.rates.design, cell, fit.gamma).matrix
             # The training rates are those of the training share of the dyads.
             expected = fit.u @ matrix.row_sums(fit.v) * cell.length / (_N_FOLDS - 1)
             score -= (1 - HEDGE) * expected

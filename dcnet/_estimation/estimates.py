@@ -91,7 +91,7 @@ class Estimates:
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
     """Estimate the coefficients and their covariance at each time."""
     cov, estimates, time = None, None, None
-    for snapshot in snapshots(sample, times, spec, polish=False):
+    for snapshot in snapshots(sample, times, spec, with_nodes=False):
         if estimates is not None and snapshot.time == time:  # the same step again
             yield estimates
             continue

@@ -9,7 +9,9 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._data.network import EventLog
 from dcnet._design.algebra import Rates
-from dcnet._design.pairs import Pieces, gather
+from dcnet._design.groups import gather
+from dcnet._design.pairs import PairDesign, PairIndex
+from dcnet._design.pieces import ONE_USE, Pieces
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.kernels import Kernel, Weighting
 from dcnet._estimation.leverage import Leverage
@@ -19,7 +21,8 @@ from dcnet._estimation.leverage import Leverage
 class Field:
     """The sum of ``mu * Zt`` over a pair's pieces: ``u v (first - mass * (a + b))``.
 
-    `mass` and `first` are the rate without node effects, and z times it, by slot.
+    `mass` and `first` are the rate without node effects, and z times it, by slot. The slots are
+    those of `index`, if they are not the pairs' own.
     """
 
     mass: Array
@@ -28,6 +31,7 @@ class Field:
     v: Array
     a: Array
     b: Array
+    index: PairIndex | None = None
 
     def at(self, senders: Array, receivers: Array, slots: Array | None) -> Array:
         """The values of pairs, terms by pairs. Without slots, pair k reads slot k."""
@@ -44,6 +48,8 @@ class Field:
         np.subtract(self.first if slots is None else gather(self.first, slots), values, out=values)
         effects = gather(self.u, senders)
         effects *= gather(self.v, receivers)
+        if self.index is not None and self.index.presence is not None and slots is not None:
+            effects *= self.index.overlaps(senders, receivers, slots)
         values *= effects
         effects *= mass
         return values, effects
@@ -97,26 +103,33 @@ class Influence:
         influences *= weights
         return influences
 
-    def field(self, mass: Array, first: Array) -> Field:
-        return Field(mass, first, self.u, self.v, self.a, self.b)
+    def field(self, mass: Array, first: Array, index: PairIndex | None = None) -> Field:
+        return Field(mass, first, self.u, self.v, self.a, self.b, index)
 
-    def mean_parts(self, pieces: Pieces, rates: Rates | None = None) -> list[tuple[Array, Field]]:
+    def mean_parts(
+        self, source: Pieces | PairDesign, rates: Rates | None = None
+    ) -> list[tuple[Array, Field]]:
         """Matrices and fields whose products sum to a pair's expected influence.
 
         The two weightings agree over the whole window, so only pairs that change in time need
-        both. `rates` are the fitted ones for these pieces, if they are at hand.
+        both. The source is a design, or the pieces of listed pairs. `rates` are the fitted ones
+        for it, if they are at hand.
         """
+        weighting, design = self.weighting, source if isinstance(source, PairDesign) else None
+        pieces = source.pieces if isinstance(source, PairDesign) else source
         if rates is not None:
-            field = self.field(rates.matrix.values, rates.z_matrix.values)
+            field = self.field(rates.matrix.values, rates.z_matrix.values, rates.design.index)
         else:
-            pieces = pieces.within(self.weighting.needs)
-            field = self.weighted_field(pieces, self.weighting.exposure(pieces))
+            pieces = pieces.within(weighting.needs, 0.8 if self.corrected is not None else ONE_USE)
+            moments = pieces.moments(self.gamma, weighting.exposure(pieces))
+            field = self.field(*moments, weighting.design(design).index if design else None)
         if self.corrected is None:
             return [(self.plain, field)]
         if pieces.span is None:
             return [(self.plain + self.corrected, field)]
-        assert isinstance(self.weighting, Kernel)
-        second = self.weighted_field(pieces, self.weighting.corrected_exposure(pieces))
+        assert isinstance(weighting, Kernel)
+        moments = pieces.moments(self.gamma, weighting.corrected_exposure(pieces))
+        second = self.field(*moments, weighting.corrected_design(design).index if design else None)
         return [(self.plain, field), (self.corrected, second)]
 
     def of_dyads(
@@ -144,8 +157,3 @@ class Influence:
         if len(parts) > 1:
             means += parts[1][0] @ sums[1]
         return means, leverage
-
-    def weighted_field(self, pieces: Pieces, exposure: Array) -> Field:
-        """The field of pieces with the given exposures."""
-        rates = np.exp(self.gamma @ pieces.z) * exposure
-        return self.field(pieces.owner.sum(rates), pieces.owner.sum(pieces.z * rates))

@@ -13,7 +13,9 @@ from scipy import special
 
 from dcnet._base.aliases import Array, Window
 from dcnet._data.axis import Axis
-from dcnet._design.pairs import Pieces
+from dcnet._design.groups import gather
+from dcnet._design.pairs import PairDesign
+from dcnet._design.pieces import Pieces
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -36,6 +38,11 @@ class Gaussian:
         mass = math.sqrt(math.pi / 2) * special.erf(x / math.sqrt(2))
         return mass if power == 0 else mass - x * self.density(x)
 
+    def moments(self, x: Array, factors: Array) -> Array:
+        """The sum of the integrals for the powers 0, 1 and 2, times these factors."""
+        odd = factors[1] * self.integral(x, 1) - factors[2] * x * self.density(x)
+        return (factors[0] + factors[2]) * self.integral(x, 0) + odd
+
 
 class Polynomial:
     """A density on [-1, 1], up to a constant, that is a polynomial in ``abs(x)``."""
@@ -55,6 +62,10 @@ class Polynomial:
         x = np.clip(x, -1, 1)
         scaled = self.coefficients / (power + 1 + np.arange(len(self.coefficients)))
         return x ** (power + 1) * np.polynomial.polynomial.polyval(np.abs(x), scaled)
+
+    def moments(self, x: Array, factors: Array) -> Array:
+        """The sum of the integrals for the powers 0, 1 and 2, times these factors."""
+        return np.sum([c * self.integral(x, power) for power, c in enumerate(factors)], axis=0)
 
 
 SHAPES: dict[str, Gaussian | Polynomial] = {
@@ -94,14 +105,32 @@ class Weighting:
 
     def exposure(self, pieces: Pieces) -> Array:
         """The integral of the weight over each piece."""
-        return _over_pieces(pieces, self.cumulative)
+        return self._over_pieces(pieces, self.cumulative)
 
+    def design(self, design: PairDesign) -> PairDesign:
+        """The design for sums over pairs under this weight."""
+        return design.weighted(lambda dates: self._at_breaks(dates, self.cumulative))
 
-def _over_pieces(pieces: Pieces, cumulative: Callable[[Array], Array]) -> Array:
-    if pieces.span is None or pieces.breaks is None:
-        return pieces.weight
-    reached = cumulative(pieces.breaks)
-    return pieces.weight * (reached[pieces.span[1]] - reached[pieces.span[0]])
+    def _over_pieces(self, pieces: Pieces, cumulative: Callable[[Array], Array]) -> Array:
+        if pieces.span is None or pieces.breaks is None:
+            return pieces.weight
+        if 2 * len(pieces.weight) < len(pieces.breaks) / 4:  # a few pairs of a large network
+            start, stop = cumulative(gather(pieces.breaks, pieces.span).ravel()).reshape(2, -1)
+            return (stop - start) * pieces.weight
+        reached = self._at_breaks(pieces.breaks, cumulative)
+        exposure = gather(reached, pieces.span[1])
+        exposure -= gather(reached, pieces.span[0])
+        exposure *= pieces.weight
+        return exposure
+
+    def _at_breaks(self, breaks: Array, cumulative: Callable[[Array], Array]) -> Array:
+        """The integral at sorted times. It stays level from the first beyond its reach."""
+        first, stop = np.searchsorted(breaks, self.needs)
+        first, stop = max(first - 1, 0), min(stop + 1, len(breaks))
+        reached = np.empty(len(breaks))
+        reached[first:stop] = cumulative(breaks[first:stop])
+        reached[:first], reached[stop:] = reached[first], reached[stop - 1]
+        return reached
 
 
 class Interval(Weighting):
@@ -225,13 +254,14 @@ class Kernel(Weighting):
 
     def corrected_exposure(self, pieces: Pieces) -> Array:
         """The integral of the local quadratic's weight over each piece."""
+        return self._over_pieces(pieces, self._corrected_cumulative)
 
-        return _over_pieces(pieces, self._corrected_cumulative)
+    def corrected_design(self, design: PairDesign) -> PairDesign:
+        """The design for sums over pairs under that weight."""
+        return design.weighted(lambda dates: self._at_breaks(dates, self._corrected_cumulative))
 
     def _corrected_cumulative(self, times: Array) -> Array:
-        x, shape = self._scaled(times), SHAPES[self.name]
-        parts = [c * shape.integral(x, power) for power, c in enumerate(self._quadratic)]
-        return np.sum(parts, axis=0) / self._mass
+        return SHAPES[self.name].moments(self._scaled(times), self._quadratic / self._mass)
 
 
 class StepKernel(Kernel):

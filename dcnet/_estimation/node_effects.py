@@ -78,6 +78,8 @@ def node_effect_path(
             result = NodeEstimates.lacking(counts[request.side][request.nodes])
             if snapshot.nodes is not None:
                 _Effects(sample, snapshot, spec).fill(result, request, units)
+            elif snapshot.coefficients is not None:  # only the node effects failed
+                result.undetermined[:] = result.n_eff >= MIN_NODE_EVENTS
         yield result
 
 

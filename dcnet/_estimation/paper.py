@@ -6,7 +6,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._design.algebra import Rates
-from dcnet._design.pairs import gather
+from dcnet._design.groups import gather
 from dcnet._estimation.coefficients import Coefficients
 from dcnet._estimation.sample import Local, Margins, Sample
 from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
@@ -26,12 +26,13 @@ def solve_paper(
     They are the one-bandwidth equations with another target for the sum of ``mu * Z``. If
     the design changes in time, that target depends on the solution, and is iterated.
     """
-    exposure = nodes.weighting.exposure(sample.design.pieces)
+    design = nodes.weighting.design(sample.design)
+    exposure = nodes.weighting.exposure(design.pieces)
     wanted = _uncentred(sample, coef.margins) - _offset_sums(sample, nodes.margins)
     gap = np.zeros(sample.n_terms)
     for _ in range(control.maxiter):
         margins = replace(nodes.margins, z=wanted - gap)
-        solution = solve(Problem(sample.design, exposure, margins, sample.effects), start, control)
+        solution = solve(Problem(design, exposure, margins, sample.effects), start, control)
         if not (solution.converged and sample.design.varies):
             return solution
         fitted = [_uncentred(sample, _fitted(solution, local)) for local in (coef, nodes)]
@@ -50,7 +51,7 @@ def _uncentred(sample: Sample, margins: Margins) -> Array:
 
 
 def _fitted(solution: Solution, local: Local) -> Margins:
-    design, u, v = solution.point.rates.design, solution.u, solution.v
+    design, u, v = local.weighting.design(solution.point.rates.design), solution.u, solution.v
     rates = Rates.at(design, local.weighting.exposure(design.pieces), solution.gamma)
     z = rates.z_matrix.row_sums(v) @ u
     return Margins(u * rates.matrix.row_sums(v), v * rates.matrix.column_sums(u), z)

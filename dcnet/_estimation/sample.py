@@ -13,8 +13,9 @@ from dcnet._data.axis import Axis
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import starts_run
 from dcnet._design.algebra import PairMatrix
+from dcnet._design.groups import Groups
 from dcnet._design.identify import Scaling
-from dcnet._design.pairs import Groups, PairDesign, PairIndex
+from dcnet._design.pairs import PairDesign, PairIndex
 from dcnet._estimation.kernels import Weighting
 
 
@@ -152,10 +153,14 @@ class Sample:
 
     def with_terms(self, kept: Array) -> Sample:
         """The sample under a model that has only the marked terms."""
-        design = replace(
-            self.design, pieces=replace(self.design.pieces, z=self.design.pieces.z[kept])
-        )
+        pieces = replace(self.design.pieces, values=self.design.pieces.values[kept])
+        design = replace(self.design, pieces=pieces)
         return replace(self, z=self.z[kept], design=design, scaling=self.scaling.take(kept))
+
+    def with_spells_as_types(self) -> Sample:
+        """The sample for work in which all pairs of a slot must be alike."""
+        design = self.design.with_spells_as_types()
+        return self if design is self.design else replace(self, design=design)
 
     @property
     def n_dyads(self) -> int:
@@ -204,6 +209,8 @@ class Sample:
         """The piece that holds for each pair at its time, or -1 if it is not at risk."""
         pieces, slots = self.design.pieces, self.design.index.slots(pairs.sender, pairs.receiver)
         piece = pieces.timeline.row_at(slots, self.before_end(pairs.time))
+        if (presence := self.design.index.presence) is not None:
+            piece[~presence.holds(pairs.sender, pairs.receiver, self.before_end(pairs.time))] = -1
         return np.where(pieces.weight[piece] > 0, piece, -1)
 
     def event_weights(self) -> Array:
@@ -212,7 +219,7 @@ class Sample:
 
     def slots(self, index: PairIndex, rows: slice) -> tuple[Array, Array]:
         """The same for some rows, under an index that may have isolated nodes."""
-        if index is self.design.index:
+        if index.sender_types is self.design.index.sender_types:
             return self.event_slots[0][rows], self.event_slots[1][rows]
         ends = self.events.sender[rows], self.events.receiver[rows]
         return index.slots(*ends), index.reverse_slots(*ends)
@@ -250,7 +257,7 @@ class Sample:
         """Mark the senders and the receivers that have a pair at risk at the time."""
         if not self.design.varies:
             return self._always_at_risk
-        return self._at_risk(self.design.pieces.holding_at(self.before_end(time)))
+        return _with_pairs(*self.design.at(self.before_end(time)))
 
     def before_end(self, times: Array | float) -> Any:
         """Move the window's last instant into the spans that stop there."""
@@ -258,9 +265,10 @@ class Sample:
 
     @cached_property
     def _always_at_risk(self) -> tuple[Array, Array]:
-        return self._at_risk(self.design.pieces.weight)
+        return _with_pairs(self.design, self.design.pieces.weight)
 
-    def _at_risk(self, weight: Array) -> tuple[Array, Array]:
-        matrix = PairMatrix(self.design.index, self.design.pieces.owner.sum(1.0 * (weight > 0)))
-        senders, receivers = (np.ones(n) for n in self.shape)
-        return matrix.row_sums(receivers) > 0.5, matrix.column_sums(senders) > 0.5
+
+def _with_pairs(design: PairDesign, weight: Array) -> tuple[Array, Array]:
+    matrix = PairMatrix(design.index, design.pieces.owner.sum(1.0 * (weight > 0)))
+    senders, receivers = (np.ones(n) for n in design.index.shape)
+    return matrix.row_sums(receivers) > 0.5, matrix.column_sums(senders) > 0.5

@@ -9,7 +9,7 @@ from dcnet._base.aliases import Array
 from dcnet._estimation.coefficients import Coefficients, describe
 from dcnet._estimation.paper import solve_paper, with_incidental_bias
 from dcnet._estimation.sample import Local, Sample
-from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
+from dcnet._estimation.solver import Problem, Solution, Start, solve
 from dcnet._estimation.spec import Spec
 
 
@@ -35,13 +35,10 @@ class Snapshot:
         return alpha, beta
 
 
-def snapshots(sample: Sample, times: Array, spec: Spec, polish: bool = True) -> Iterator[Snapshot]:
-    """Fit at each time, starting from the one before.
-
-    Without `polish`, the node effects stop one Newton step sooner. That step is taken, but the
-    rates are not evaluated after it, as their variances would need.
-    """
-    control = spec.control if polish else replace(spec.control, tol=spec.control.tol**0.5)
+def snapshots(
+    sample: Sample, times: Array, spec: Spec, with_nodes: bool = True
+) -> Iterator[Snapshot]:
+    """Fit at each time, starting from the one before. `with_nodes=False` may leave those out."""
     start, snapshot = None, None
     for time in sample.axis.step_at(times):
         if snapshot is not None and (spec.is_static or time == snapshot.time):
@@ -51,7 +48,7 @@ def snapshots(sample: Sample, times: Array, spec: Spec, polish: bool = True) -> 
         if spec.method == "paper":
             snapshot, start = _paper(sample, float(time), spec, start)
         else:
-            snapshot, start = _profile(sample, float(time), spec, start, control)
+            snapshot, start = _profile(sample, float(time), spec, start, with_nodes)
         yield snapshot
 
 
@@ -59,7 +56,7 @@ def solve_local(
     sample: Sample, local: Local, start: Start | None, spec: Spec, hold_gamma: bool = False
 ) -> Solution:
     """Solve the equations of one weighting."""
-    design = sample.design.within(local.weighting.needs)
+    design = local.weighting.design(sample.design.within(local.weighting.needs))
     problem = Problem(
         design, local.weighting.exposure(design.pieces), local.margins, sample.effects, hold_gamma
     )
@@ -74,7 +71,7 @@ def _both_locals(sample: Sample, time: float, spec: Spec) -> tuple[Local, Local]
 
 
 def _profile(
-    sample: Sample, time: float, spec: Spec, start: Start | None, node_control: Control
+    sample: Sample, time: float, spec: Spec, start: Start | None, with_nodes: bool
 ) -> tuple[Snapshot, Start | None]:
     for_nodes, for_coef = _both_locals(sample, time, spec)
     if sample.n_terms == 0:
@@ -86,9 +83,11 @@ def _profile(
         return Snapshot(time, for_nodes, None, None, False), None
     coefficients = describe(sample, for_coef, first, spec.bias_correction)
     start, nodes = first.start(), first
+    if not with_nodes:
+        return Snapshot(time, for_nodes, coefficients, None, True), start
     if for_nodes is not for_coef or coefficients.correction.any():
         held = Start(coefficients.params, start.inflow)
-        nodes = solve_local(sample, for_nodes, held, replace(spec, control=node_control), True)
+        nodes = solve_local(sample, for_nodes, held, spec, True)
     return Snapshot(
         time, for_nodes, coefficients, nodes if nodes.converged else None, nodes.converged
     ), start

@@ -176,7 +176,7 @@ def _evaluate(
 
 def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | None:
     """The exceptions whose value in the table dwarfs what their nodes really have."""
-    if problem.effects != "both":
+    if problem.effects != "both" or point.system.matrix.full is not None:
         return None
     index, system = problem.design.index, point.system
     senders, receivers = index.exception_nodes

@@ -11,7 +11,8 @@ from dcnet._base.aliases import Array
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct, position_in
 from dcnet._design.algebra import blocks, inner_products
-from dcnet._design.pairs import Groups, Pieces, gather
+from dcnet._design.groups import Groups, gather
+from dcnet._design.pieces import ONE_USE, Pieces
 from dcnet._estimation.clusters import Concentration, Covariance, NodeSums
 from dcnet._estimation.influence import Direction, Influence
 from dcnet._estimation.kernels import Weighting
@@ -96,8 +97,9 @@ class Units:
         per_row, per_column = solution.point.system.per_fitted_total()
         leverages = []
         for row, (senders, receivers, pieces) in zip(counts, self.directions(), strict=False):
-            rates = np.exp(solution.gamma @ pieces.z) * weighting.exposure(pieces)
-            mass = solution.u[senders] * solution.v[receivers] * pieces.owner.sum(rates)
+            pieces = pieces.within(weighting.needs, ONE_USE)
+            mass = pieces.masses(solution.gamma, weighting.exposure(pieces))
+            mass *= gather(solution.u, senders) * gather(solution.v, receivers)
             row -= mass
             if small_sample:
                 leverages.append(Leverage.of_pairs(mass, per_row[senders], per_column[receivers]))
@@ -135,7 +137,8 @@ def list_units(sample: Sample, cov_type: str, width: int = 1) -> Iterator[Units]
             np.searchsorted(event_keys, own[0]), np.searchsorted(event_keys, own[-1], "right")
         )
         slots = [index.slots(i, j), index.reverse_slots(i, j)][: 1 + index.one_mode]
-        pieces = tuple(sample.design.pieces.of_slots(wanted)[0] for wanted in slots)
+        ends = zip((i, j), (j, i), slots, strict=False)
+        pieces = tuple(sample.design.of_pairs(*direction)[0] for direction in ends)
         unit = np.searchsorted(own, event_keys[rows])
         yield Units(
             i, j, scale[block], events[order[rows]], gather(sample.z, order[rows]), unit, pieces

@@ -38,7 +38,7 @@ class Curves:
 def _coefficients(
     sample: Sample, times: Array, spec: Spec
 ) -> Iterator[tuple[Array, Influence] | None]:
-    for snapshot in snapshots(sample, times, spec, polish=False):
+    for snapshot in snapshots(sample, times, spec, with_nodes=False):
         found = snapshot.coefficients
         if found is None or not snapshot.converged:
             yield None

@@ -52,15 +52,15 @@ class _Counts:
 def _cell_counts(
     sample: Sample, cells: list[Interval], spec: Spec, pairs: tuple[Array, Array]
 ) -> Iterator[_Counts]:
-    pieces = sample.design.pieces.of_slots(sample.design.index.slots(*pairs))[0]
+    pieces = sample.design.of_pairs(*pairs, sample.design.index.slots(*pairs))[0]
     for cell, fit, converged in cell_fits(sample, cells, spec):
         margins, by_pair = sample.local(cell).margins, np.zeros(len(pairs[0]))
         fitted = np.zeros(sample.shape[0]), np.zeros(sample.shape[1])
         if fit is not None:
-            matrix = cell_rates(fit.point.rates.design, cell, fit.gamma).matrix
+            matrix = cell_rates(fit.point.rates.design.within(cell.needs), cell, fit.gamma).matrix
             fitted = fit.u * matrix.row_sums(fit.v), fit.v * matrix.column_sums(fit.u)
             own = pieces.within(cell.needs)
-            by_pair = own.owner.sum(np.exp(fit.gamma @ own.z) * cell.exposure(own))
+            by_pair = own.masses(fit.gamma, cell.exposure(own))
             by_pair *= fit.u[pairs[0]] * fit.v[pairs[1]] * cell.length
         observed, expected = (
             np.concatenate([side_counts(sample, cell, sums, side) for side in (0, 1)])

@@ -12,7 +12,7 @@ from scipy import special
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._data.timeline import distinct
-from dcnet._design.algebra import Rates
+from dcnet._design.algebra import PairMatrix, Rates
 from dcnet._design.pairs import PairDesign
 from dcnet._estimation.cell_fits import cell_fits, fitted_cells
 from dcnet._estimation.crossval import HEDGE
@@ -117,27 +117,35 @@ def _forecast(training: Sample, held_out: Sample, keys: Array, spec: Spec) -> He
         at_risk = replace(own.pieces, weight=1.0 * (own.pieces.weight > 0))
         return own.pieces.owner.sum(whole.exposure(at_risk)) * whole.length
 
-    constant = (
-        HEDGE
-        * max(training.events.total, 1)
-        / (time_at_risk(training.design) @ index.pair_counts())
-    )
+    def n_pairs(own: PairDesign) -> Array:
+        return whole.design(own).index.slot_totals(*map(np.ones, index.shape))
+
+    def of_dyads(matrix: PairMatrix, u: Array, v: Array) -> Array:
+        parts = (
+            u[a] * v[b] * matrix.values[x] * matrix.index.overlaps(a, b, x)
+            for a, b, x in directions
+        )
+        return np.asarray(sum(parts))
+
+    constant = HEDGE * max(training.events.total, 1)
+    constant /= time_at_risk(training.design) @ n_pairs(training.design)
     directions = [(i, j, index.slots(i, j)), (j, i, index.reverse_slots(i, j))][
         : 1 + index.one_mode
     ]
     by_slot = constant * time_at_risk(design)
-    total, expected = by_slot @ index.pair_counts(), sum(by_slot[x] for _, _, x in directions)
+    total = by_slot @ n_pairs(design)
+    expected = of_dyads(PairMatrix(whole.design(design).index, by_slot), *map(np.ones, index.shape))
     rates, n_failed = np.zeros(len(events)), 0
     cells = [whole] if spec.is_static else fitted_cells(training, spec)
     for cell, fit, converged in cell_fits(training, cells, spec):
         n_failed += not converged
         if fit is not None:
-            rows, own = cell.rows(events.time), design.within(cell.needs)
+            rows, own = cell.rows(events.time), cell.design(design.within(cell.needs))
             rates[rows] = _event_rates(held_out, fit, rows)
             exposure = cell.exposure(own.pieces) * ((1 - HEDGE) * cell.length)
             matrix = Rates.at(own, exposure, fit.gamma).matrix
             total += fit.u @ matrix.row_sums(fit.v)
-            expected += sum(fit.u[a] * fit.v[b] * matrix.values[x] for a, b, x in directions)
+            expected += of_dyads(matrix, fit.u, fit.v)
     both = 1 + (held_out.undirected & (events.sender != events.receiver))
     logs = events.weighted(np.log((1 - HEDGE) * rates * _pair_weights(held_out) + constant * both))
     dyad = np.searchsorted(keys, held_out.dyad_keys(events.sender, events.receiver))

@@ -14,7 +14,7 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._design.algebra import PairMatrix
-from dcnet._design.pairs import Groups, gather
+from dcnet._design.groups import Groups, gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.kernels import Kernel, Weighting
 from dcnet._estimation.leverage import Leverage

@@ -14,8 +14,9 @@ from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct
 from dcnet._design.algebra import inner_products
+from dcnet._design.groups import Groups, gather
 from dcnet._design.identify import Scaling
-from dcnet._design.pairs import Groups, PairDesign, PairIndex, gather
+from dcnet._design.pairs import PairDesign, PairIndex
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec

@@ -77,7 +77,7 @@ def at_rest(sample: Sample, history: Array) -> tuple[PairDesign, Array]:
     usual = np.argmax(pieces.owner.spread(design.index.pair_counts()) * (stop - start))
     z = pieces.z.copy()
     z[history] = z[history, usual, None]
-    return replace(design, pieces=replace(pieces, z=z)), z[history, usual]
+    return replace(design, pieces=pieces.with_z(z)), z[history, usual]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._design.pairs import Groups
+from dcnet._design.groups import Groups
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.sample import Sample

@@ -56,7 +56,7 @@ def _covariates(
     if pieces.breaks is not None and not sample.axis.stepped:
         pairs = replace(pairs, time=snapped(pairs.time, pieces.breaks))
     piece = sample.piece_at(pairs)
-    z, weight = pieces.z[:, piece], pieces.weight[piece] * (piece >= 0)
+    z, weight = pieces.z_of(piece), pieces.weight[piece] * (piece >= 0)
     if feedback is None:
         return z, weight
 
@@ -64,7 +64,7 @@ def _covariates(
     before = timeline.row_at(slots, pairs.time, just_before=True)
     continues = (before >= 0) & (feedback.setting[before] == feedback.setting[piece])
     continues &= not feedback.fades  # a piece has only a stand-in for a count that fades
-    z[:, continues] = pieces.z[:, before[continues]]
+    z[:, continues] = pieces.z_of(before[continues])
     if len(rows := np.flatnonzero(~continues & (piece >= 0))):
         new, logs, n = pairs[rows], (feedback.earlier, sample.events), sample.shape[1]
         counts = []

@@ -7,8 +7,8 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few, suggestion
-from dcnet._design.expressions import row_codes
-from dcnet._design.pairs import Groups
+from dcnet._data.timeline import row_codes
+from dcnet._design.groups import Groups
 from dcnet._inference.mixing import Blocks, Mixing
 from dcnet._record.description import Description
 from dcnet._results.frames import quantile

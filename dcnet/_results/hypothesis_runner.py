@@ -1,6 +1,7 @@
 """Choosing and labelling the parts of the trend and heterogeneity tests."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,14 @@ class HypothesisRunner:
     @property
     def sample(self) -> Sample:
         return self.workers.shared
+
+    @cached_property
+    def _by_types(self) -> Workers:
+        """The node tests compare pairs whose spells are equal, so those must be told apart."""
+        sample, workers = self.sample.with_spells_as_types(), self.workers
+        return (
+            workers if sample is self.sample else Workers(sample, workers.n_jobs, workers.progress)
+        )
 
     @property
     def _assumption(self) -> str:
@@ -175,7 +184,8 @@ class HypothesisRunner:
     def _node_trend(
         self, given: Array | None, relative: bool, n_boot: int, rng: Generator
     ) -> _Finding:
-        workers, sample, spec, times = self.workers, self.sample, self.spec, self._grid(given)
+        workers, spec, times = self._by_types, self.spec, self._grid(given)
+        sample = workers.shared
         if spec.method == "paper":
             evidence = paper_maxima.paper_node_trend(workers, sample, times, spec, n_boot, rng)
         elif spec.cov_type == "events":
@@ -219,7 +229,8 @@ class HypothesisRunner:
         return self._result("Heterogeneity test", found, notes)
 
     def _alike(self, side: int, given: Array | None, n_boot: int, rng: Generator) -> _Finding:
-        workers, sample, spec, times = self.workers, self.sample, self.spec, self._grid(given)
+        workers, spec, times = self._by_types, self.spec, self._grid(given)
+        sample = workers.shared
         name, whole = self.description.side_names[side], given is None or spec.is_static
         if spec.method == "paper":
             if side not in sample.sides:

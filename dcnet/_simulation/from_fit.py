@@ -1,6 +1,7 @@
 """Events drawn from a fit whose rates do not depend on the events themselves."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
-from dcnet._design.pairs import Groups, PairDesign
+from dcnet._design.groups import Groups
+from dcnet._design.pairs import PairDesign
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.cell_fits import cell_fits, cell_rates, fitted_cells
 from dcnet._estimation.kernels import Interval
@@ -56,12 +58,21 @@ def _draw_cells(
 def draw_cell(
     design: PairDesign, cell: Interval, fit: Solution, rng: np.random.Generator
 ) -> EventLog:
-    """Draw by piece, then choose nodes within types; a table draw on an exception is dropped."""
-    index, pieces = design.index, design.pieces
-    totals = index.slot_totals(fit.u, fit.v)
-    index.table(totals)[:] = np.outer(
-        index.sender_types.sum(fit.u), index.receiver_types.sum(fit.v)
+    """Draw by piece, then choose nodes within types; drop draws on exceptions or absent nodes."""
+    index, pieces, presence = (
+        replace(design.index, presence=None),
+        design.pieces,
+        design.index.presence,
     )
+    u, v = fit.u, fit.v
+    if presence is not None:  # nodes that miss the whole cell would only waste draws
+        spans = (presence.dates[side] for side in (presence.senders, presence.receivers))
+        u, v = (
+            x * ((a < cell.stop) & (b > cell.start))
+            for x, (a, b) in zip((u, v), spans, strict=True)
+        )
+    totals = index.slot_totals(u, v)
+    index.table_totals(u, v, index.table(totals))
     means = (
         pieces.owner.spread(totals) * cell_rates(design, cell, fit.gamma).by_piece / cell.roughness
     )
@@ -77,13 +88,17 @@ def draw_cell(
     in_table = slot < index.n_cells
     types = np.divmod(slot[in_table], index.receiver_types.size)
     ends = np.empty((2, len(piece)), dtype=np.int64)
-    for side, (groups, effects) in enumerate(
-        ((index.sender_types, fit.u), (index.receiver_types, fit.v))
-    ):
+    for side, (groups, effects) in enumerate(zip(index.types, (u, v), strict=True)):
         ends[side, in_table] = _choose_within(groups, effects, types[side], rng)
         ends[side, ~in_table] = index.exception_nodes[side][slot[~in_table] - index.n_cells]
     start, stop = (np.clip(bound[piece], cell.start, cell.stop) for bound in pieces.bounds())
-    return EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng))[index.slots(*ends) == slot]
+    log, kept = (
+        EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng)),
+        index.slots(*ends) == slot,
+    )
+    return log[
+        kept if presence is None else kept & presence.holds(log.sender, log.receiver, log.time)
+    ]
 
 
 def _choose_within(types: Groups, weights: Array, wanted: Array, rng: np.random.Generator) -> Array:

@@ -67,13 +67,10 @@ class _Process:
         self.fit: Solution | None = None
 
         pieces, scaling = sample.design.pieces, sample.scaling
-        self.bounds = pieces.bounds()
         settings, of_piece = np.unique(feedback.setting, return_inverse=True)
         z = feedback.covariates(settings, np.zeros((len(settings), len(self.counters))))
         z = self._defined(z)[:, of_piece] / scaling.scale[:, None]
-        self.without_history = scaling.shifted(
-            replace(sample.design, pieces=replace(pieces, z=z)), -1
-        )
+        self.without_history = scaling.shifted(replace(sample.design, pieces=pieces.with_z(z)), -1)
         self.models = np.empty(0, dtype=np.int64)
         if (marked := feedback.marked) is not None:
             self.models = np.flatnonzero(marked.modelled)
@@ -164,9 +161,13 @@ class _Process:
     def _spans_of(self, pair: Pair) -> tuple[list[float], ...]:
         if pair not in self.spans:
             design = self.sample.design
-            rows = design.pieces.of_slots(design.index.slots(*np.array(pair)[:, None]))[1]
-            (start, stop), setting = (x[rows] for x in self.bounds), self.feedback.setting[rows]
-            weight = design.pieces.weight[rows]
+            i, j = np.array(pair)[:, None]
+            pieces, rows = design.of_pairs(i, j, design.index.slots(i, j))
+            (start, stop), setting, weight = (
+                pieces.bounds(),
+                self.feedback.setting[rows],
+                pieces.weight,
+            )
             # The observed history cut these pieces, and matters no more.
             opens = starts_run(setting, weight) | (start > np.roll(stop, 1))
             columns = start[opens], stop[np.roll(opens, -1)], setting[opens], weight[opens]

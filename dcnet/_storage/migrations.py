@@ -59,6 +59,9 @@ def _model_from_1(model: State) -> State:
         "changing": tuple(attributes if varies else ()),
         "terms": _terms_from_1(model["terms"], attributes),
     }
+    if sample:
+        pieces = {"values" if name == "z" else name: x for name, x in sample["pieces"].items()}
+        added["sample"] = sample | {"pieces": pieces | {"kinds": None}, "presence": None}
     return model | added
 
 

@@ -19,9 +19,12 @@ from dcnet._design.coding import Column
 from dcnet._design.crosses import Cross
 from dcnet._design.expressions import Rows
 from dcnet._design.formula import Factor, Formula, Variable
+from dcnet._design.groups import Groups, Runs
 from dcnet._design.history import Lookback
 from dcnet._design.identify import Scaling
-from dcnet._design.pairs import Groups, PairDesign, PairIndex, Pieces
+from dcnet._design.pairs import PairDesign, PairIndex
+from dcnet._design.pieces import Pieces
+from dcnet._design.presence import Presence
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
@@ -194,7 +197,8 @@ def _sample(sample: Sample) -> State:
         **_fields(sample, "z history_complete"),
         "types": [_fields(types, _GROUPS) for types in (index.sender_types, index.receiver_types)],
         "exceptions": index.exceptions,
-        "pieces": _fields(pieces, "z weight span breaks"),
+        "presence": index.presence and _fields(index.presence, "dates senders receivers"),
+        "pieces": _fields(pieces, "values weight span breaks kinds"),
         "owner": _fields(pieces.owner, _GROUPS),
         "scaling": _fields(sample.scaling, "scale sender receiver"),
     }
@@ -202,8 +206,11 @@ def _sample(sample: Sample) -> State:
 
 def _read_sample(state: State, description: Description) -> Sample:
     options, (senders, receivers) = description.options, state["types"]
-    index = PairIndex(Groups(**senders), Groups(**receivers), state["exceptions"], options.one_mode)
-    design = PairDesign(index, Pieces(owner=Groups(**state["owner"]), **state["pieces"]))
+    presence = state["presence"] and Presence(**state["presence"])
+    index = PairIndex(
+        Groups(**senders), Groups(**receivers), state["exceptions"], options.one_mode, presence
+    )
+    design = PairDesign(index, Pieces(owner=Runs(**state["owner"]), **state["pieces"]))
     events, scaling = EventLog(**state["events"]), Scaling(**state["scaling"])
     return Sample(
         events,

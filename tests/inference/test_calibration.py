@@ -12,6 +12,7 @@ from tests.studies import (
     defaults,
     departures,
     dependent,
+    fading,
     hypotheses,
     published,
     questions,
@@ -125,3 +126,7 @@ def test_node_errors_cover_where_dyad_errors_do_not(network):
 def test_mixing_and_node_changes_are_covered_in_bursts():
     for answer, covered in run(questions.questions_fit, "~ g_i:g_j", runs=8).items():
         assert np.nanmean(covered) > 0.82, answer
+
+
+def test_a_fading_reciprocity_is_covered():
+    assert np.nanmean(run(fading.fading_fit, 0.05, runs=8)["reciprocity"]) > 0.82
