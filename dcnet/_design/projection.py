@@ -117,7 +117,8 @@ class NodeSystem:
         return None if failed else (root, factor)
 
     def _precondition(self, residual: Array) -> Array:
-        if self._factor is not None:
+        # One loose solve does not repay the factor.
+        if (len(residual) > 1 or "_factor" in vars(self)) and self._factor is not None:
             root, factor = self._factor
             return lapack.dpotrs(factor, (residual * root).T)[0].T * root
         guess = residual * self.per_column

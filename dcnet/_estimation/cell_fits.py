@@ -18,15 +18,17 @@ REPORTED_TIMES = 50
 _MOST_CELLS_A_TIME = 4
 
 
-def fitted_cells(sample: Sample, spec: Spec) -> list[Interval]:
+def fitted_cells(sample: Sample, spec: Spec, for_sums: bool = False) -> list[Interval]:
     """Between 50 and 200 cells, each within half a kernel's standard deviation if possible.
 
-    Steps that are fitted alone are each one cell.
+    Steps that are fitted alone are each one cell. Cells that are `for_sums` over time may be three
+    times as long against the coefficients' kernel, as the errors of its wiggles cancel.
     """
     axis = sample.axis
     if axis.fits_alone(min(spec.h_nodes, spec.h_coef)):
         return [Interval(step - 0.5, step + 0.5, axis) for step in axis.steps]
-    wanted = 2 * sample.length / (spec.spread * min(spec.h_nodes, spec.h_coef) * REPORTED_TIMES)
+    width = min(spec.h_nodes, spec.h_coef * (3 if for_sums else 1))
+    wanted = 2 * sample.length / (spec.spread * width * REPORTED_TIMES)
     count = REPORTED_TIMES * min(max(math.ceil(wanted - 1e-6), 1), _MOST_CELLS_A_TIME)
     return intervals(axis.edges(count), axis)
 

@@ -233,7 +233,7 @@ class _Effects:
             return scores.contrast_variances(diagonal), df, borrowed
 
         cross, covariance = scores.with_coefficients(
-            self.sample, units, self.spec, self.coefficients.influence
+            self.sample, units, self.spec, self.coefficients
         )
         if directions is None:
             variance, cross = scores.contrast_variances(diagonal), diagonal.apply(cross)

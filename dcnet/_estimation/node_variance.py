@@ -11,7 +11,7 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._design.projection import NodeSystem
 from dcnet._estimation.clusters import Covariance
-from dcnet._estimation.influence import Influence
+from dcnet._estimation.coefficients import Coefficients
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot
 from dcnet._estimation.spec import Spec
@@ -89,13 +89,14 @@ class NodeScores:
         return np.bincount(own.col, whole**2 - alone**2, own.shape[1]) + squares @ squares
 
     def with_coefficients(
-        self, sample: Sample, units: list[Units], spec: Spec, influence: Influence
+        self, sample: Sample, units: list[Units], spec: Spec, found: Coefficients
     ) -> tuple[Array, Covariance]:
         """The scores' covariance with the coefficients, and the coefficients' own."""
         small_sample, by_nodes = spec.small_sample, spec.cov_type == "node"
+        influence, rates = found.influence, found.solution.point.rates
         tally = Tally(sample, sample.n_terms, by_nodes, [(np.eye(sample.n_terms), influence)])
         influences = [
-            tally.add_errors(block, block.errors(influence, small_sample)) * block.scale
+            tally.add_errors(block, block.errors(influence, small_sample, rates)) * block.scale
             for block in units
         ]
         return self.scores.T @ np.hstack(influences).T, tally.covariance(small_sample, by_nodes)

@@ -10,9 +10,10 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._data.network import EventLog
 from dcnet._data.timeline import distinct, position_in
-from dcnet._design.algebra import blocks, inner_products
+from dcnet._design.algebra import Rates, blocks, inner_products
 from dcnet._design.groups import Groups, gather
-from dcnet._design.pieces import ONE_USE, Pieces
+from dcnet._design.pairs import PairIndex
+from dcnet._design.pieces import Pieces
 from dcnet._estimation.clusters import Concentration, Covariance, NodeSums
 from dcnet._estimation.influence import Direction, Influence
 from dcnet._estimation.kernels import Weighting
@@ -73,8 +74,17 @@ class Units:
         """The senders, receivers and pieces of each direction."""
         return zip((self.i, self.j), (self.j, self.i), self.pieces, strict=False)
 
-    def errors(self, influence: Influence, with_leverage: bool) -> Errors:
-        """Each unit's influence on one fit."""
+    def _slots(self, index: PairIndex) -> Iterator[tuple[Array, Array, Array]]:
+        """The senders, receivers and slots of each direction."""
+        for (i, j, _), find in zip(
+            self.directions(), (index.slots, index.reverse_slots), strict=False
+        ):
+            yield i, j, find(self.i, self.j)
+
+    def errors(
+        self, influence: Influence, with_leverage: bool, rates: Rates | None = None
+    ) -> Errors:
+        """Each unit's influence on one fit. Its `rates`, if at hand, save work on the pieces."""
         rows, events, weights = self.weigh(influence.weighting)
         zt = influence.residualise(events, gather(self.z, rows))
         sums = Groups(self.unit[rows], len(self.i)).sum(
@@ -82,10 +92,14 @@ class Units:
         )
         if not self.pieces:
             return Errors(sums, np.zeros(sums.shape), None)
-        directions = [
-            Direction(senders, receivers, None, influence.mean_parts(pieces))
-            for senders, receivers, pieces in self.directions()
-        ]
+        if rates is not None and rates.design.varies and rates.design.index.all_slots is not None:
+            parts = influence.mean_parts(rates.design, rates)
+            directions = [Direction(*own, parts) for own in self._slots(rates.design.index)]
+        else:
+            directions = [
+                Direction(senders, receivers, None, influence.mean_parts(pieces))
+                for senders, receivers, pieces in self.directions()
+            ]
         return Errors(sums, *influence.of_dyads(directions, with_leverage))
 
     def residuals(self, weighting: Weighting, solution: Solution, small_sample: bool) -> Array:
@@ -95,10 +109,11 @@ class Units:
         position = unit + len(self.i) * (events.sender != self.i[unit])
         counts = Groups(position, 2 * len(self.i)).sum(weights).reshape(2, -1)
         per_row, per_column = solution.point.system.per_fitted_total()
-        leverages = []
-        for row, (senders, receivers, pieces) in zip(counts, self.directions(), strict=False):
-            pieces = pieces.within(weighting.needs, ONE_USE)
-            mass = pieces.masses(solution.gamma, weighting.exposure(pieces))
+        matrix, leverages = solution.point.rates.matrix, []
+        for row, (senders, receivers, slots) in zip(
+            counts, self._slots(matrix.index), strict=False
+        ):
+            mass = gather(matrix.values, slots) * matrix.index.overlaps(senders, receivers, slots)
             mass *= gather(solution.u, senders) * gather(solution.v, receivers)
             row -= mass
             if small_sample:

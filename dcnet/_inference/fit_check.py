@@ -76,7 +76,7 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) 
     listed = distinct(keys)
     observed = np.bincount(np.searchsorted(listed, keys), events.count).astype(float)
     pairs = np.divmod(listed, n_receivers)
-    cells = fitted_cells(sample, spec)
+    cells = fitted_cells(sample, spec, for_sums=True)
     shown = distinct(-(-np.arange(1, REPORTED_TIMES + 1) * len(cells) // REPORTED_TIMES))
     observed_curves, fitted_curves = [], []
     parts = workers.stream(_cell_counts, cells, "Fitted counts", spec, pairs)
