@@ -26,10 +26,10 @@ def distinct(values: Array) -> Array:
 
 def order_by(keys: Array, times: Array) -> Array:
     """The order by whole-number keys and then by time. One packed sort is far quicker than two."""
-    codes, levels = pd.factorize(times, sort=True)
-    if len(keys) == 0 or int(keys.max()) >= 2**62 // len(levels):
+    if len(keys) == 0 or int(keys.max()) >= 2**62 // len(keys):
         return np.lexsort((times, keys))
-    return np.argsort(keys * len(levels) + codes)
+    by_time = np.argsort(times)
+    return by_time[np.sort(keys[by_time] * len(keys) + np.arange(len(keys))) % len(keys)]
 
 
 def row_codes(columns: Iterable[Any], length: int) -> tuple[Array, Array]:
@@ -79,13 +79,6 @@ class Timeline:
         return bool(np.isfinite(self.start).any() or np.isfinite(self.stop).any())
 
     @cached_property
-    def _search_index(self) -> tuple[Array, Array, Array]:
-        """Distinct keys, distinct starts, and one sorted integer for each row's pair of them."""
-        keys, starts = distinct(self.key), distinct(self.start)
-        packed = np.searchsorted(keys, self.key) * (len(starts) + 1)
-        return keys, starts, packed + np.searchsorted(starts, self.start) + 1
-
-    @cached_property
     def _has_a_row_a_key(self) -> bool:
         return np.array_equal(self.key, np.arange(len(self.key)))
 
@@ -102,18 +95,29 @@ class Timeline:
                 else (start <= times) & (times < stop)
             )
             return np.where(holds & (row == keys), row, -1)
-        own_keys, starts, packed = self._search_index
-        begun = np.searchsorted(starts, times, "left" if just_before else "right")
-        wanted = np.searchsorted(own_keys, keys) * (len(starts) + 1) + begun
-        row = np.searchsorted(packed, wanted, "right") - 1
+        opens = starts_run(keys)  # a pair is often asked about many times in a row
+        runs = np.cumsum(opens) - 1
+        first, stop = (np.searchsorted(self.key, keys[opens], x)[runs] for x in ("left", "right"))  # type: ignore[call-overload]
+        # Bisect within each key's few rows, for the first that has not begun.
+        low, open_ones = first.copy(), np.flatnonzero(first < stop)
+        while len(open_ones):
+            middle = (low[open_ones] + stop[open_ones]) // 2
+            begun = (np.less if just_before else np.less_equal)(
+                self.start[middle], times[open_ones]
+            )
+            low[open_ones[begun]], stop[open_ones[~begun]] = middle[begun] + 1, middle[~begun]
+            open_ones = open_ones[low[open_ones] < stop[open_ones]]
+        row = low - 1
         running = times <= self.stop[row] if just_before else times < self.stop[row]
-        return np.where((row >= 0) & (self.key[row] == keys) & running, row, -1)
+        return np.where((row >= first) & running, row, -1)
 
     def cuts(self, keys: Array) -> tuple[Array, Array]:
         """Every start and stop of the keys' rows: the position in `keys`, and the time."""
         first, stop = (np.searchsorted(self.key, keys, side) for side in ("left", "right"))  # type: ignore[call-overload]
         owner, rows = expand_ranges(first, stop)
-        return np.tile(owner, 2), np.concatenate([self.start[rows], self.stop[rows]])
+        start, end = self.start[rows], self.stop[rows]
+        apart = (end != np.roll(start, -1)) | np.roll(starts_run(owner), -1)
+        return np.append(owner, owner[apart]), np.append(start, end[apart])
 
     def clashes(self) -> Array:
         """The rows that begin before the key's previous row has ended."""

@@ -15,6 +15,7 @@ from dcnet._design.pairs import PairDesign, PairIndex
 _FEW_ROWS = 3
 # With more exceptions than this, a sparse matrix repays building it.
 _FEW_EXCEPTIONS = 2000
+_TAILS = 1e-8
 
 
 class PairMatrix:
@@ -27,7 +28,11 @@ class PairMatrix:
         self.index = index
         self.values = values
         self.table = index.table(values)
-        self.full = None if index.all_slots is None else gather(values, index.all_slots)
+        self.full = None
+        if index.all_slots is not None:
+            self.full = gather(values, index.all_slots.ravel()).reshape(
+                *values.shape[:-1], *index.shape
+            )
 
     @cached_property
     def displaced(self) -> Array:
@@ -45,10 +50,15 @@ class PairMatrix:
     def _sparse(self) -> list[tuple[sparse.csr_matrix, sparse.csc_matrix]]:
         """The excess and its transpose, for each matrix of the stack."""
         index = self.index
-        structure = index.exception_columns, index.exception_rows
-        matrices = (
-            sparse.csr_matrix((x, *structure), index.shape) for x in np.atleast_2d(self.excess)
-        )
+        matrices = []
+        for excess, displaced in zip(*np.atleast_2d(self.excess, self.displaced), strict=True):
+            # Most pairs have no history near one time, and differ only by the kernel's cut tails.
+            felt = np.flatnonzero(~(np.abs(excess) <= _TAILS * np.abs(displaced)))
+            structure = (
+                gather(index.exception_columns, felt),
+                np.searchsorted(felt, index.exception_rows).astype(np.int32),
+            )
+            matrices.append(sparse.csr_matrix((gather(excess, felt), *structure), index.shape))
         return [(matrix, matrix.T) for matrix in matrices]
 
     def row_sums(self, weights: Array) -> Array:
@@ -142,17 +152,21 @@ class _SharedRates(Rates):
         return self.exposure * self.factors[self.design.pieces.kinds]
 
     @cached_property
+    def _z_by_kind(self) -> Array:
+        return self.design.pieces.values * self.factors
+
+    @cached_property
     def matrix(self) -> PairMatrix:
         return PairMatrix(self.design.index, self.by_kind @ self.factors)
 
     @cached_property
     def z_matrix(self) -> PairMatrix:
-        values = np.multiply(self.design.pieces.values.T, self.factors[:, None], order="C")
-        return PairMatrix(self.design.index, np.ascontiguousarray((self.by_kind @ values).T))
+        sums = [self.by_kind @ row for row in self._z_by_kind]
+        return PairMatrix(self.design.index, np.reshape(sums, (-1, self.design.index.n_slots)))
 
     def z_squares(self, u: Array, v: Array) -> Array:
         totals, values = self.design.index.slot_totals(u, v), self.design.pieces.values
-        return inner_products(values, values, self.by_kind.T @ totals * self.factors)
+        return inner_products(self._z_by_kind, values, self.by_kind.T @ totals)
 
 
 def inner_products(left: Array, right: Array, weights: Array | None = None) -> Array:

@@ -37,6 +37,11 @@ class Groups:
         """The group of each item."""
         return np.arange(self.size) if self.codes is None else self.codes
 
+    @cached_property
+    def marks(self) -> Array:
+        """Items by groups: 1 where an item belongs."""
+        return 1.0 * (self.listed()[:, None] == np.arange(self.size))
+
     def sum(self, values: Array) -> Array:
         """Sum the last axis within groups. The result may be `values` itself."""
         if self.codes is None:

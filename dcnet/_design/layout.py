@@ -112,7 +112,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     sender_types = types(network.senders, n_senders)
     one_mode = network.options.one_mode
     receiver_types = sender_types if one_mode else types(network.receivers, n_receivers)
-    keys = [steps.timeline.key for steps in history.values()]
+    keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in history.values())]
     if dyads is not None and not dyads_in_table:
         keys.append(dyads.timeline.key)
     exceptions = np.concatenate([np.empty(0, dtype=np.int64), *keys])
@@ -235,13 +235,16 @@ class _Pieces:
             )
             sources.history.update({k: x[seen] for k, x in zip(fading, counts, strict=True)})
         dates = np.empty(0) if index.presence is None else index.presence.dates
-        codes, breaks = pd.factorize(np.concatenate([start, stop, dates]), sort=True)
-        codes = codes[: 2 * len(start)]
+        # Most pieces stop where the next starts.
+        apart = np.flatnonzero(stop != np.roll(start, -1))
+        breaks, codes = np.unique(np.concatenate([start, stop[apart], dates]), return_inverse=True)
+        span = np.stack([codes[: len(start)], np.roll(codes[: len(start)], -1)])
+        span[1, apart] = codes[len(start) : len(start) + len(apart)]
         pieces = Pieces(
             np.empty(0),
             weight,
             Runs(slots, index.n_slots),
-            codes.reshape(2, -1),
+            span,
             breaks,
         )
         no_cell = np.zeros(len(events), dtype=bool)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dcnet._base.aliases import Array
 from dcnet._design.algebra import PairMatrix, Rates
@@ -16,7 +15,6 @@ _RIDGE = 1e-13
 _MAX_ITERATIONS = 1000
 # Up to this many types, the system for whole types is solved directly, as a preconditioner.
 _MAX_COARSE_TYPES = 64
-_MAX_FACTORED_NODES = 250
 
 
 def reciprocal(values: Array) -> Array:
@@ -74,8 +72,8 @@ class NodeSystem:
 
     def borrow_preconditioner(self, nearby: NodeSystem) -> None:
         """Reuse the preconditioner of a system with almost the same weights."""
-        for name in {"coarse_correction", "_factor"} & vars(nearby).keys():
-            vars(self)[name] = vars(nearby)[name]
+        if "coarse_correction" in vars(nearby):
+            self.coarse_correction = nearby.coarse_correction
 
     @cached_property
     def _through_senders(self) -> Array:
@@ -85,8 +83,19 @@ class NodeSystem:
     def _diagonal(self) -> Array:
         return self.columns * (1 + _RIDGE)
 
+    @cached_property
+    def _flow(self) -> Array | None:
+        """The weights over the roots of their rows' sums, if the matrix is full."""
+        if self.matrix.full is None:
+            return None
+        flow = self.matrix.full * self.v
+        flow *= (self.u * np.sqrt(self.per_row))[:, None]
+        return flow
+
     def _reduced(self, b: Array) -> Array:
         """Multiply by the receivers' system, from which the senders are eliminated."""
+        if self._flow is not None:
+            return self._diagonal * b - b @ self._flow.T @ self._flow
         inner = self.matrix.row_sums(self.v * b)
         inner *= self._through_senders
         outer = self.matrix.column_sums(inner)
@@ -100,36 +109,57 @@ class NodeSystem:
         senders, receivers = index.sender_types, index.receiver_types
         if not (receivers.size > 1 and max(senders.size, receivers.size) <= _MAX_COARSE_TYPES):
             return None
+        if self.matrix.full is not None:
+            flow = (
+                (senders.marks.T * self.u) @ self.matrix.full @ (receivers.marks * self.v[:, None])
+            )
+            return _beyond_diagonal(flow)
         sender, receiver = index.exception_nodes
         excess = self.matrix.excess * sender.spread(self.u) * receiver.spread(self.v)
         flow = index.table_totals(self.u, self.v) * self.matrix.table
         flow += np.bincount(index.exception_cells, excess, index.n_cells).reshape(flow.shape)
-        root, system = _scaled_system(flow)
-        return root[:, None] * (np.linalg.inv(system) - np.eye(len(root))) * root
+        return _beyond_diagonal(flow)
+
+    def _solved_directly(self, target: Array) -> Array | None:
+        """The receivers' solution, for a full matrix and many targets."""
+        if self.matrix.full is None or 4 * len(target) < len(self.v):
+            return None
+        root, system = _scaled_system(self.u[:, None] * self.matrix.full * self.v, _RIDGE)
+        try:
+            return np.linalg.solve(system, (target * root).T).T * root
+        except np.linalg.LinAlgError:
+            return None
 
     @cached_property
-    def _factor(self) -> tuple[Array, Array] | None:
-        """The scale and Cholesky factor of the whole system, for a small, full matrix."""
-        if self.matrix.full is None or max(len(self.u), len(self.v)) > _MAX_FACTORED_NODES:
-            return None
-        root, system = _scaled_system(self.u[:, None] * self.matrix.full * self.v)
-        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
-        return None if failed else (root, factor)
+    def _per_diagonal(self) -> Array:
+        """One over the system's diagonal. A pair that dominates both its nodes lowers it."""
+        index = self.matrix.index
+        if len(index.exceptions) <= max(index.shape):
+            return self.per_column
+        if self._flow is not None:
+            own = np.einsum("ij,ij->j", self._flow, self._flow)
+        else:
+            senders, receivers = index.exception_nodes
+            squares = np.square(index.own(self.matrix.values))
+            own = self.v**2 * receivers.sum(squares * senders.spread(self._through_senders))
+        return reciprocal(np.maximum(self.columns - own, 1e-3 * self.columns))
 
     def _precondition(self, residual: Array) -> Array:
-        # One loose solve does not repay the factor.
-        if (len(residual) > 1 or "_factor" in vars(self)) and self._factor is not None:
-            root, factor = self._factor
-            return lapack.dpotrs(factor, (residual * root).T)[0].T * root
-        guess = residual * self.per_column
+        guess = residual * self._per_diagonal
         if self.coarse_correction is not None:
             types = self.matrix.index.receiver_types
+            if self._flow is not None:
+                return guess + residual @ types.marks @ self.coarse_correction @ types.marks.T
             guess += types.spread(types.sum(residual) @ self.coarse_correction)
         return guess
 
     def _conjugate_gradients(self, target: Array, start: Array | None, goal: Array) -> Array:
+        if (direct := self._solved_directly(target)) is not None:
+            start = direct
         b = np.zeros(target.shape) if start is None else start.copy()
         residual = target if start is None else target - self._reduced(b)
+        if direct is not None and (_dots(residual, residual * self.per_column) <= goal).all():
+            return b
         direction = self._precondition(residual)
         size = _dots(residual, direction)
         for _ in range(_MAX_ITERATIONS):
@@ -149,7 +179,7 @@ class NodeSystem:
         return b
 
 
-def _scaled_system(flow: Array) -> tuple[Array, Array]:
+def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
     """The receivers' system under these weights with a diagonal of one, and what scales it so."""
     totals = np.maximum(flow, 0, out=flow).sum(axis=0)
     root = np.sqrt(reciprocal(totals))
@@ -159,8 +189,13 @@ def _scaled_system(flow: Array) -> tuple[Array, Array]:
     level = np.sqrt(totals / totals.sum())
     system = np.outer(level, level)
     system -= flow.T @ flow
-    system.flat[:: len(root) + 1] += 1 + 1e-7
+    system.flat[:: len(root) + 1] += 1 + ridge
     return root, system
+
+
+def _beyond_diagonal(flow: Array) -> Array:
+    root, system = _scaled_system(flow, 1e-7)
+    return root[:, None] * (np.linalg.inv(system) - np.eye(len(root))) * root
 
 
 def _dots(left: Array, right: Array) -> Array:
@@ -180,10 +215,10 @@ class Projection:
     squares: Array
 
     @classmethod
-    def of(cls, rates: Rates, system: NodeSystem) -> Projection:
-        """Project under the weights of a system that is built on these rates."""
+    def of(cls, rates: Rates, system: NodeSystem, guess: Array | None = None) -> Projection:
+        """Project under the weights of a system that is built on these rates; `guess` is at b."""
         margins = rates.z_margins(system.u, system.v)
-        a, b = system.solve(*margins, tolerance=1e-12)
+        a, b = system.solve(*margins, guess, tolerance=1e-12)
         return cls.from_solution(a, b, margins, rates.z_squares(system.u, system.v))
 
     @classmethod

@@ -1,13 +1,14 @@
 """One likelihood over several weightings, each with its own node effects."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
+from dcnet._design.projection import Projection
 from dcnet._estimation.coefficients import influence_at
 from dcnet._estimation.influence import Influence
 from dcnet._estimation.kernels import Interval, Weighting
@@ -44,7 +45,9 @@ def _profile(
     for weighting, start in items:
         local = sample.local(weighting)
         solution = solve_local(sample, local, start, spec, hold_gamma=True)
-        point, projection = solution.point, solution.projection
+        point = solution.point
+        projection = Projection.of(point.rates, point.system, start.b)
+        solution = replace(solution, found_projection=projection)
         margins, system = local.margins, point.system
         score = margins.z - point.rates.z_matrix.row_sums(point.v) @ point.u
         score -= projection.a @ (margins.rows - system.rows)
@@ -57,6 +60,14 @@ def _profile(
             influence_at(solution, local, np.eye(len(score))),
             solution.start().inflow,
         )
+
+
+def _start(gamma: Array, nearby: Profiled | None) -> Start:
+    """The receivers' effects move against gamma by their projection."""
+    if nearby is None or nearby.inflow is None:
+        return Start(gamma)
+    moved = np.clip((gamma - nearby.influence.gamma) @ nearby.influence.b, -2, 2)
+    return Start(gamma, nearby.inflow * np.exp(moved), nearby.influence.b)
 
 
 def fit_shared(
@@ -80,8 +91,8 @@ def fit_shared(
     spread = np.hstack([np.tile(identity[:, shared], (count, 1)), own])
     spread = spread.reshape(count, len(shared), -1)
 
-    def profile(parameters: Array, inflows: list[Array | None]) -> list[Profiled]:
-        starts = map(Start, spread @ parameters, inflows)
+    def profile(parameters: Array, nearby: Sequence[Profiled | None]) -> list[Profiled]:
+        starts = map(_start, spread @ parameters, nearby)
         with np.errstate(all="ignore"):
             return workers.map(
                 _profile, list(zip(weightings, starts, strict=True)), "Pooling", spec
@@ -107,7 +118,7 @@ def fit_shared(
         # Along a direction with no finite estimate, steps can circle within rounding error.
         if decrement <= spec.control.tol**2 * total or previous <= decrement <= rounding:
             return SharedFit(spread @ (parameters + step), parts)
-        trial = profile(parameters + step, [part.inflow for part in parts])
+        trial = profile(parameters + step, parts)
         if shares @ [part.objective for part in trial] >= objective - rounding:
             parameters, parts, radius = parameters + step, trial, radius * (1 + was_cut)
         else:

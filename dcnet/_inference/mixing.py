@@ -64,17 +64,13 @@ class Blocks:
 
     def row_sums(self, matrix: PairMatrix, v: Array) -> Array:
         """Each sender's sum over each group of receivers."""
-        return matrix.row_sums(v * _marks(self.receivers))
+        return matrix.row_sums(v * self.receivers.marks.T)
 
     def column_sums(self, matrix: PairMatrix, u: Array) -> Array:
-        return matrix.column_sums(u * _marks(self.senders))
+        return matrix.column_sums(u * self.senders.marks.T)
 
     def totals(self, matrix: PairMatrix, u: Array, v: Array) -> Array:
         return self.senders.sum(u * self.row_sums(matrix, v)).T.ravel()
-
-
-def _marks(groups: Groups) -> Array:
-    return np.arange(groups.size)[:, None] == groups.listed()
 
 
 @dataclass(frozen=True)
@@ -103,8 +99,8 @@ def _regress_blocks(blocks: Blocks, null: Solution) -> tuple[Array, Array, Array
     """The blocks' indicators, fitted on the node effects and the terms of the null."""
     point, projection = null.point, null.projection
     matrix, z_matrix, u, v = point.rates.matrix, point.rates.z_matrix, point.u, point.v
-    rows = _marks(blocks.senders)[:, None] * (u * blocks.row_sums(matrix, v))
-    columns = (v * blocks.column_sums(matrix, u))[:, None] * _marks(blocks.receivers)
+    rows = blocks.senders.marks.T[:, None] * (u * blocks.row_sums(matrix, v))
+    columns = (v * blocks.column_sums(matrix, u))[:, None] * blocks.receivers.marks.T
     rows, columns = rows.reshape(blocks.size, -1), columns.reshape(blocks.size, -1)
     a, b = point.system.solve(rows, columns, tolerance=1e-8)
     cross = -(rows @ projection.a.T + columns @ projection.b.T)
