@@ -10,6 +10,14 @@ import pytest
 
 import dcnet
 
+ONE_MODE_HISTORY = [
+    "inertia",
+    "reciprocity",
+    "transitivity",
+    "cycles",
+    "shared_senders",
+    "shared_receivers",
+]
 allow_thin = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 
 

@@ -21,7 +21,7 @@ from dcnet._record.records import PointRecord
 from dcnet._results.display import Saveable
 from dcnet._results.fit_criteria import FitCriteria
 from dcnet._results.frames import estimate_frame
-from dcnet._results.table_hooks import TableHooks
+from dcnet._results.table_hooks import TableHooks, prefer_plug_in
 from dcnet._storage import public_object, save
 
 
@@ -71,7 +71,7 @@ class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
         self.params_raw = pd.Series(estimates.raw, names, dtype=float)
         self.n_eff = pd.Series(estimates.n_eff, names, dtype=float)
         self.bias = self.params_raw - params
-        self._prefer_plug_in()
+        prefer_plug_in()
 
     def _likelihood(self) -> Likelihood | None:
         return self.record.likelihood
@@ -92,6 +92,7 @@ class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
+        prefer_plug_in()  # maketables looks here first, and may be newer than these results
         return self._frame()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:

@@ -11,18 +11,18 @@ _STATS = {"N": "Events", "nodes": "Nodes", "effects": "Node effects", "se_type":
 _LIKELIHOOD = {"ll": "llf", "aic": "aic", "bic": "bic"}
 
 
+def prefer_plug_in() -> None:
+    """maketables asks its reader for statsmodels first, which would miss the rows above."""
+    reader = getattr(sys.modules.get("maketables.extractors"), "StatsmodelsExtractor", None)
+    if reader is not None and not hasattr(reader, "passes_on_dcnet"):
+        accepts, reader.passes_on_dcnet = reader.can_handle, True
+        reader.can_handle = lambda self, x: not isinstance(x, TableHooks) and accepts(self, x)
+
+
 class TableHooks:
     """The plug-in attributes of maketables."""
 
     record: PointRecord
-
-    def _prefer_plug_in(self) -> None:
-        """maketables asks its reader for statsmodels first, which would miss the rows above."""
-        if (maketables := sys.modules.get("maketables")) and hasattr(maketables, "get_extractor"):
-            reader = maketables.get_extractor(self)
-            if type(reader).__name__ == "StatsmodelsExtractor":
-                accepts = reader.can_handle
-                reader.can_handle = lambda x: not isinstance(x, TableHooks) and accepts(x)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from joblib.externals.loky import get_reusable_executor
 
 from dcnet import DCCoxNetwork, read_table
 from tests.networks import (
+    ONE_MODE_HISTORY,
     categorical_network,
     entering_network,
     main_design,
@@ -24,7 +25,6 @@ from tests.networks import (
 
 N_TIMES, BANDWIDTH = 50, 0.05
 FORMULA = "~ same(group) + absdiff(level)"
-HISTORY = ["inertia", "reciprocity", "transitivity", "cycles", "shared_senders", "shared_receivers"]
 
 
 def timed(call, repeats=1):
@@ -188,9 +188,9 @@ def enron():
     tables = events[events["time"] >= "2000-01-01"], pd.read_csv(folder / "nodes.csv")
     added = {
         "plain": "",
-        "six": _with_history(HISTORY, "'30D'"),
-        "fading": _with_history(HISTORY[:2], "half_life='30D'"),
-        "two": _with_history(HISTORY[:2], "'30D'"),
+        "six": _with_history(ONE_MODE_HISTORY, "'30D'"),
+        "fading": _with_history(ONE_MODE_HISTORY[:2], "half_life='30D'"),
+        "two": _with_history(ONE_MODE_HISTORY[:2], "'30D'"),
     }
     found = {}
     for name, terms in added.items():
@@ -200,7 +200,7 @@ def enron():
 
 def large_history(n_events, look_back):
     events, nodes = replying_network(20_000, n_events, np.random.default_rng(0))
-    formula = "~ same(group)" + _with_history(HISTORY[:2], look_back)
+    formula = "~ same(group)" + _with_history(ONE_MODE_HISTORY[:2], look_back)
     return _whole(formula, events, nodes, window=(0, 1))[0], peak_gigabytes()
 
 

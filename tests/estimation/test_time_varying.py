@@ -9,9 +9,15 @@ from scipy import optimize
 
 from dcnet import DCCoxNetwork, InputError
 from dcnet._data.network import EventLog, Options
-from dcnet._design.helpers import HISTORY_HELPERS
 from dcnet._design.history import Lookback, history_steps
-from tests.networks import allow_thin, assert_same_fit, make_dyads, make_events, make_nodes
+from tests.networks import (
+    ONE_MODE_HISTORY,
+    allow_thin,
+    assert_same_fit,
+    make_dyads,
+    make_events,
+    make_nodes,
+)
 from tests.oracle import Explicit, all_pairs, naive_history, pair_table, span_rows
 
 pytestmark = allow_thin
@@ -176,7 +182,7 @@ def tied_events(n, m, seed=0):
 @pytest.mark.parametrize(
     ("kind", "network"),
     [
-        *((kind, "directed") for kind in HISTORY_HELPERS),
+        *((kind, "directed") for kind in ONE_MODE_HISTORY),
         ("inertia", "undirected"),
         ("transitivity", "undirected"),
     ],
@@ -207,7 +213,7 @@ def test_history_terms(kind, network):
 
 @given(
     st.integers(0, 10_000),
-    st.sampled_from(HISTORY_HELPERS),
+    st.sampled_from(ONE_MODE_HISTORY),
     st.booleans(),
     st.sampled_from([1, 0.1, 1 / 86_400]),
 )

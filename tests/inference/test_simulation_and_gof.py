@@ -7,8 +7,7 @@ from scipy import integrate, stats
 
 import dcnet
 from dcnet import DCCoxNetwork, InputError
-from dcnet._design.helpers import HISTORY_HELPERS
-from tests.networks import allow_thin, dated, make_events, make_nodes
+from tests.networks import ONE_MODE_HISTORY, allow_thin, dated, make_events, make_nodes
 from tests.oracle import all_pairs
 
 
@@ -80,7 +79,7 @@ def test_draws_keep_the_users_labels_and_dates():
 
 
 @allow_thin
-@pytest.mark.parametrize("kind", HISTORY_HELPERS)
+@pytest.mark.parametrize("kind", ONE_MODE_HISTORY)
 def test_simulation_feeds_its_own_history(kind):
     """Bursts, replies and closed triads give the fit a real effect, which its draws must keep."""
     base, rng = make_events(10, 500), np.random.default_rng(0)
@@ -110,10 +109,10 @@ def test_simulation_feeds_its_own_history(kind):
 
 @allow_thin
 def test_an_explosive_fit_is_refused():
-    base = make_events(5, 300)
-    bursts = pd.concat([base.assign(time=base["time"] + 0.0002 * k) for k in range(4)])
+    base = make_events(5, 3000)  # so many bursts that one surely runs away
+    bursts = pd.concat([base.assign(time=base["time"] + 0.00002 * k) for k in range(4)])
     with pytest.raises(InputError, match=r"explodes.*bounded"):
-        DCCoxNetwork.from_formula("~ inertia(0.002)", bursts).fit(1, np.inf).simulate(0)
+        DCCoxNetwork.from_formula("~ inertia(0.0002)", bursts).fit(1, np.inf).simulate(0)
 
 
 def test_gof_counts_and_dispersion():
