@@ -203,6 +203,9 @@ class _Step:
     def at(cls, problem: Problem, point: Point, guess: Array | None, radius: float) -> _Step:
         margins, system = problem.margins, point.system
         scores = margins.rows - system.rows, margins.columns - system.columns
+        if problem.effects == "both":
+            # Rows and columns have one total. The rounding between them must not pass for a score.
+            scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
         if problem.hold_gamma or len(point.gamma) == 0:
             (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-4)
             decrement = float(scores[0] @ a + scores[1] @ b)

@@ -108,7 +108,8 @@ def test_simulation_feeds_its_own_history(kind):
 
 
 @allow_thin
-def test_an_explosive_fit_is_refused():
+def test_an_explosive_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("dcnet._simulation.with_history._MAX_GROWTH", 1)
     base = make_events(5, 3000)  # so many bursts that one surely runs away
     bursts = pd.concat([base.assign(time=base["time"] + 0.00002 * k) for k in range(4)])
     with pytest.raises(InputError, match=r"explodes.*bounded"):

@@ -13,7 +13,7 @@ import pytest
 import dcnet
 from dcnet import DCCoxNetwork, InputError
 from dcnet._presentation.panels import OFFSCREEN
-from tests.networks import allow_thin, dated, make_events, make_nodes
+from tests.networks import allow_thin, dated, make_events, make_nodes, trade_panel
 
 SAVED = Path(__file__).parents[1] / "saved"
 NODES = make_nodes(9).assign(
@@ -71,6 +71,16 @@ def assert_same_with_data(found, wanted):
     assert len(found.simulate(0)) == len(wanted.simulate(0))
 
 
+def assert_plain(value):
+    if type(value) in (dict, list, tuple):
+        for item in value.items() if type(value) is dict else value:
+            assert_plain(item)
+    elif type(value) is np.ndarray:
+        assert value.dtype != object
+    else:
+        assert type(value) in (type(None), bool, int, float, str), type(value)
+
+
 def test_round_trips(res, tmp_path):
     res.save(tmp_path / "res.pkl")
     assert_same_with_data(dcnet.load(tmp_path / "res.pkl"), res)
@@ -91,20 +101,45 @@ def test_files_of_format_1_still_open(name):
         (assert_same_with_data if name == "results" else assert_same_tables)(loaded, res)
 
 
+def fits_of_format_2(monkeypatch):
+    """Between them, they fill the parts that format 2 added."""
+    monkeypatch.setattr("dcnet._design.layout._SPELL_COST", 0)
+    events = EVENTS.assign(size=np.arange(400) % 3, time=EVENTS["time"].dt.strftime("%d.%m.%Y"))
+    nodes = NODES.assign(opens=["01.01.2000"] * 8 + [events["time"][EVENTS["time"].idxmin()]])
+    formula = "~ group_i:group_j + np.log1p(inertia(half_life='300D', weight='size'))"
+    options = {"spells": ("opens", None), "time_format": "%d.%m.%Y", "window": ("2000-12-01", None)}
+    panel = trade_panel(6, 3, np.random.default_rng(0), kept=1)
+    by_year = {"dyads": panel, "time": "year", "counts": "trade"}
+    return {
+        "results": DCCoxNetwork.from_formula(formula, events, nodes, **options).fit(3, "400D"),
+        "panel": DCCoxNetwork.from_formula(
+            "~ tariff + offset(-np.log(dist))", panel, **by_year
+        ).fit(3),
+    }
+
+
+@allow_thin
+def test_files_of_format_2_still_open(monkeypatch):
+    fits = fits_of_format_2(monkeypatch)
+    names = "results", "results_without_data", "panel", "point"
+    loaded = {name: dcnet.load(SAVED / "format_2" / f"{name}.pkl") for name in names}
+    for name in names[:3]:
+        assert_same_tables(loaded[name], fits[name.removesuffix("_without_data")])
+    pd.testing.assert_frame_equal(loaded["point"].conf_int(), fits["results"].pooled().conf_int())
+    drawn = fits["results"].simulate(0)
+    pd.testing.assert_frame_equal(loaded["results"].simulate(0), drawn)
+    pd.testing.assert_series_equal(
+        *(r.predict(drawn[:5]) for r in (loaded["results"], fits["results"]))
+    )
+    for res in fits.values():
+        assert_plain(res.__reduce__()[1])
+
+
 def test_the_state_holds_only_builtins_and_arrays(res):
     res.summary(), res.node_effects(), res.conf_int(simultaneous=True)
 
-    def check(value):
-        if type(value) in (dict, list, tuple):
-            for item in value.items() if type(value) is dict else value:
-                check(item)
-        elif type(value) is np.ndarray:
-            assert value.dtype != object
-        else:
-            assert type(value) in (type(None), bool, int, float, str), type(value)
-
     for saved in (res, res.at(res.times[0]), res.model):
-        check(saved.__reduce__()[1])
+        assert_plain(saved.__reduce__()[1])
 
 
 @allow_thin

@@ -35,6 +35,7 @@ def tastes(rng, n=100):
 
 
 NETWORKS = {"messages to several people": messages, "senders with their own taste": tastes}
+RUNS = dict(zip(NETWORKS, (600, 200), strict=True))
 
 
 def dependent_fit(rng, network):
@@ -56,7 +57,7 @@ def dependent_fit(rng, network):
 def dependent(run):
     rows = []
     for network in NETWORKS:
-        found = run(dependent_fit, network, runs=200)
+        found = run(dependent_fit, network, runs=RUNS[network])
         for cov_type in ("dyad", "node"):
             cells = {k: percent(x) for (own, k), x in found.items() if own == cov_type}
             rows.append({"network": network, "cov_type": cov_type} | cells)
