@@ -119,7 +119,8 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     factors = [
         one if one.levels else Evaluated(np.empty(0)) for one in factors
     ]  # the numbers can be large
-    built = _finish(network, layout, z, event_z, [column.name for column in columns])
+    of_history = np.array([formula.sources(x.factors) == {"history"} for x in columns], dtype=bool)
+    built = _finish(network, layout, z, event_z, [column.name for column in columns], of_history)
     columns = [column for column in columns if column.name in built.terms.names]
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
     crosses = find_crosses(formula, factors, columns, layout.weights, options)
@@ -146,7 +147,13 @@ def build_from_array(network: Network, exog: Array | None, names: list[str]) -> 
     columns = [Column(name, name, (((0, k),),)) for k, name in enumerate(names)]
     if network.options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
-    return _finish(network, layout, *_fill(network, layout, columns, factors), names)
+    return _finish(
+        network,
+        layout,
+        *_fill(network, layout, columns, factors),
+        names,
+        np.zeros(len(names), bool),
+    )
 
 
 def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
@@ -257,9 +264,13 @@ def _fill(
     return z, event_z
 
 
-def _finish(network: Network, layout: Layout, z: Array, event_z: Array, names: list[str]) -> Built:
+def _finish(
+    network: Network, layout: Layout, z: Array, event_z: Array, names: list[str], of_history: Array
+) -> Built:
     design = PairDesign(layout.index, layout.pieces.with_z(z))
-    found = identify(design, network.events, event_z, network.options.effects, network.window)
+    found = identify(
+        design, network.events, event_z, network.options.effects, network.window, of_history
+    )
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
         for mask in (found.kept, found.absorbed, found.collinear)

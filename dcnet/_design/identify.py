@@ -65,9 +65,18 @@ class Identified:
 
 
 def identify(
-    design: PairDesign, events: EventLog, event_z: Array, effects: str, window: Window
+    design: PairDesign,
+    events: EventLog,
+    event_z: Array,
+    effects: str,
+    window: Window,
+    of_history: Array,
 ) -> Identified:
-    """Standardise the design's and the events' covariates in place, and sort the columns."""
+    """Standardise the design's and the events' covariates in place, and sort the columns.
+
+    Those marked `of_history` are near zero already. Offsets by type would only make their values
+    more various.
+    """
     design = design.weighted(lambda dates: (dates - window[0]) / (window[1] - window[0]))
     index, pieces = design.index, design.pieces
     start, stop = pieces.bounds() if design.varies else window
@@ -87,6 +96,7 @@ def identify(
         (index.receiver_types, fit.b, rates.matrix.column_sums(u)),
     )
     a, b = (types.sum(x * weight) * reciprocal(types.sum(weight)) for types, x, weight in sides)
+    a[of_history], b[of_history] = 0, 0
     second_scale = np.array(
         [
             _rescale(row, pieces.owner.spread(index.slot_sums(a[k], b[k])), at_risk)

@@ -21,7 +21,7 @@ from dcnet._estimation.directions import Family, row_directions
 from dcnet._estimation.kernels import Kernel
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import Control
+from dcnet._estimation.solver import Control, Start
 from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
 from dcnet._estimation.variance import repeat_products
 
@@ -58,7 +58,7 @@ def _fits_each_step(sample: Sample, spec: Spec, rows: Sequence[Family]) -> bool:
     if not sample.n_terms:
         return True
     alone = _coefficient_bias(
-        sample, sample.axis.middles(3), replace(spec, h_coef=STEP_ALONE), rows
+        sample, [(t, None) for t in sample.axis.middles(3)], replace(spec, h_coef=STEP_ALONE), rows
     )
     return bool(np.median([pilot.n_eff for pilot in alone]) >= _TYPICAL_TERM_EVENTS)
 
@@ -86,11 +86,14 @@ def auto_bandwidths(
         squares, variance = np.sum(parts, axis=0)
         return float(squares * reciprocal(variance))
 
+    starts: list[Start | None] = [None] * len(times)
+
     @functools.cache
     def pilots(width: float) -> list[_Pilot]:
-        return workers.map(
-            _coefficient_bias, times, "Bandwidth for terms", replace(spec, h_coef=width), rows
-        )
+        items, trial = list(zip(times, starts, strict=True)), replace(spec, h_coef=width)
+        found = workers.map(_coefficient_bias, items, "Bandwidth for terms", trial, rows)
+        starts[:] = [pilot.start for pilot in found]
+        return found
 
     def coefficient_ratio(width: float) -> float:
         ratios = np.array([pilot.ratios for pilot in pilots(width)])
@@ -158,17 +161,21 @@ class _Pilot(NamedTuple):
 
     ratios: Array
     n_eff: Array
+    start: Start | None = None
 
 
 def _coefficient_bias(
-    sample: Sample, times: Array, spec: Spec, rows: Sequence[Family]
+    sample: Sample, items: list[tuple[float, Start | None]], spec: Spec, rows: Sequence[Family]
 ) -> Iterator[_Pilot]:
+    """Each time starts from its own fit at the last width, or else from the time before."""
     start = None
-    for time in times:
+    for time, own in items:
+        start = own or start
         local = sample.local(spec.for_coefficients(time, sample.axis))
         if local.margins.total > 0 and (fit := solve_local(sample, local, start, spec)).converged:
             start = fit.start()
-            yield _pilot(sample, describe(sample, local, fit, True), rows)
+            pilot = _pilot(sample, describe(sample, local, fit, True), rows)
+            yield pilot._replace(start=replace(start, rates=None))
         else:
             n_rows = sum(len(family.names) for family in rows)
             yield _Pilot(np.full(n_rows, np.nan), np.zeros(sample.n_terms))

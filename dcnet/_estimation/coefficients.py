@@ -25,7 +25,10 @@ _MIN_SHARE_WHILE_BUILDING = 0.7
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Estimates in standardised units. The `params` of thin terms are numbers, but mean nothing."""
+    """Estimates in standardised units. The `params` of thin terms are numbers, but mean nothing.
+
+    `corrected_rates` are those under the local quadratic's weight, if the design changes in time.
+    """
 
     local: Local
     solution: Solution
@@ -36,6 +39,12 @@ class Coefficients:
     n_eff: Array
     fragile: Array
     correction: Array
+    corrected_rates: Rates | None
+
+    @property
+    def rates(self) -> list[Rates]:
+        """The fitted rates under each weighting that an influence needs."""
+        return [self.solution.point.rates, *filter(None, [self.corrected_rates])]
 
     @property
     def thin(self) -> Array:
@@ -60,7 +69,7 @@ class Coefficients:
         influence: Influence | None = None,
     ) -> Covariance:
         """The covariance of the estimates, or of what has the given influence."""
-        influence, rates = influence or self.influence, self.solution.point.rates
+        influence, rates = influence or self.influence, self.rates
         return sandwich(sample, self.local, self.zt, influence, rates, cov_type, small_sample)
 
 
@@ -94,11 +103,14 @@ def describe(
             score += part @ quadratic
             excess += inner_products(part * (weights[block] - quadratic), part)
     n_eff = effective_counts(moments, spectrum) / local.weighting.roughness
-    borrowed = np.zeros(p, dtype=bool)
+    borrowed, corrected = np.zeros(p, dtype=bool), None
     if kernel is not None:
         n_eff *= kernel.edge_discount
         if sample.design.varies and p:
-            expected, at_time = _expected_moments(solution, kernel)
+            design = kernel.corrected_design(solution.point.rates.design)
+            exposure = kernel.corrected_exposure(design.pieces)
+            corrected = Rates.at(design, exposure, solution.point.gamma)
+            expected, at_time = _expected_moments(solution, corrected)
             score -= expected
             building = kernel.time < sample.history_complete
             share = _MIN_SHARE_WHILE_BUILDING if building else _MIN_SHARE_AT_TIME
@@ -110,14 +122,15 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     n_eff *= ~borrowed
-    return Coefficients(local, solution, spectrum, influence, zt, raw, n_eff, fragile, correction)
+    return Coefficients(
+        local, solution, spectrum, influence, zt, raw, n_eff, fragile, correction, corrected
+    )
 
 
-def _expected_moments(solution: Solution, kernel: Kernel) -> tuple[Array, Array]:
+def _expected_moments(solution: Solution, rates: Rates) -> tuple[Array, Array]:
     """The integrals of ``l * mu * Zt`` and of ``l * mu * Zt Zt'`` over all pairs."""
     point, a, b = solution.point, solution.projection.a, solution.projection.b
-    design, u, v = kernel.corrected_design(point.rates.design), point.u, point.v
-    rates = Rates.at(design, kernel.corrected_exposure(design.pieces), point.gamma)
+    u, v = point.u, point.v
     matrix, (z_rows, z_columns) = rates.matrix, rates.z_margins(u, v)
     rows = z_rows - u * (a * matrix.row_sums(v) + matrix.row_sums(v * b))
     columns = z_columns - v * (b * matrix.column_sums(u) + matrix.column_sums(u * a))

@@ -106,31 +106,36 @@ class Influence:
     def field(self, mass: Array, first: Array, index: PairIndex | None = None) -> Field:
         return Field(mass, first, self.u, self.v, self.a, self.b, index)
 
-    def mean_parts(
-        self, source: Pieces | PairDesign, rates: Rates | None = None
-    ) -> list[tuple[Array, Field]]:
+    def mean_parts(self, source: Pieces | PairDesign) -> list[tuple[Array, Field]]:
         """Matrices and fields whose products sum to a pair's expected influence.
 
-        The two weightings agree over the whole window, so only pairs that change in time need
-        both. The source is a design, or the pieces of listed pairs. `rates` are the fitted ones
-        for it, if they are at hand.
+        The source is a design, or the pieces of listed pairs.
         """
         weighting, design = self.weighting, source if isinstance(source, PairDesign) else None
         pieces = source.pieces if isinstance(source, PairDesign) else source
-        if rates is not None:
-            field = self.field(rates.matrix.values, rates.z_matrix.values, rates.design.index)
-        else:
-            pieces = pieces.within(weighting.needs, 0.8 if self.corrected is not None else ONE_USE)
-            moments = pieces.moments(self.gamma, weighting.exposure(pieces))
-            field = self.field(*moments, weighting.design(design).index if design else None)
+        pieces = pieces.within(weighting.needs, 0.8 if self.corrected is not None else ONE_USE)
+        moments = pieces.moments(self.gamma, weighting.exposure(pieces))
+        fields = [self.field(*moments, weighting.design(design).index if design else None)]
+        if self.corrected is not None and pieces.span is not None:
+            assert isinstance(weighting, Kernel)
+            moments = pieces.moments(self.gamma, weighting.corrected_exposure(pieces))
+            index = weighting.corrected_design(design).index if design else None
+            fields.append(self.field(*moments, index))
+        return self._parts(fields)
+
+    def fitted_parts(self, rates: Sequence[Rates]) -> list[tuple[Array, Field]]:
+        """The same from the fitted rates: under the kernel and, if it differs, the correction."""
+        return self._parts(
+            [self.field(x.matrix.values, x.z_matrix.values, x.design.index) for x in rates]
+        )
+
+    def _parts(self, fields: list[Field]) -> list[tuple[Array, Field]]:
+        """The two weightings agree over the whole window, so pairs that are fixed need only one."""
         if self.corrected is None:
-            return [(self.plain, field)]
-        if pieces.span is None:
-            return [(self.plain + self.corrected, field)]
-        assert isinstance(weighting, Kernel)
-        moments = pieces.moments(self.gamma, weighting.corrected_exposure(pieces))
-        second = self.field(*moments, weighting.corrected_design(design).index if design else None)
-        return [(self.plain, field), (self.corrected, second)]
+            return [(self.plain, fields[0])]
+        if len(fields) == 1:
+            return [(self.plain + self.corrected, fields[0])]
+        return [(self.plain, fields[0]), (self.corrected, fields[1])]
 
     def of_dyads(
         self, directions: Sequence[Direction], with_leverage: bool

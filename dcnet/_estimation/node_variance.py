@@ -93,7 +93,7 @@ class NodeScores:
     ) -> tuple[Array, Covariance]:
         """The scores' covariance with the coefficients, and the coefficients' own."""
         small_sample, by_nodes = spec.small_sample, spec.cov_type == "node"
-        influence, rates = found.influence, found.solution.point.rates
+        influence, rates = found.influence, found.rates
         tally = Tally(sample, sample.n_terms, by_nodes, [(np.eye(sample.n_terms), influence)])
         influences = [
             tally.add_errors(block, block.errors(influence, small_sample, rates)) * block.scale

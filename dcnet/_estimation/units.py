@@ -82,7 +82,7 @@ class Units:
             yield i, j, find(self.i, self.j)
 
     def errors(
-        self, influence: Influence, with_leverage: bool, rates: Rates | None = None
+        self, influence: Influence, with_leverage: bool, rates: Sequence[Rates] = ()
     ) -> Errors:
         """Each unit's influence on one fit. Its `rates`, if at hand, save work on the pieces."""
         rows, events, weights = self.weigh(influence.weighting)
@@ -92,9 +92,9 @@ class Units:
         )
         if not self.pieces:
             return Errors(sums, np.zeros(sums.shape), None)
-        if rates is not None and rates.design.varies and rates.design.index.all_slots is not None:
-            parts = influence.mean_parts(rates.design, rates)
-            directions = [Direction(*own, parts) for own in self._slots(rates.design.index)]
+        if rates and rates[0].design.varies and rates[0].design.index.all_slots is not None:
+            parts = influence.fitted_parts(rates)
+            directions = [Direction(*own, parts) for own in self._slots(rates[0].design.index)]
         else:
             directions = [
                 Direction(senders, receivers, None, influence.mean_parts(pieces))

@@ -35,7 +35,7 @@ def sandwich(
     local: Local,
     zt: Array,
     influence: Influence,
-    rates: Rates,
+    rates: list[Rates],
     cov_type: str,
     small_sample: bool,
 ) -> Covariance:
@@ -44,7 +44,7 @@ def sandwich(
     With S a dyad's summed influences and m their fitted mean, it is the sum of (S - m)(S - m)'.
     The dyads that have no event need only m m', and its sum over all dyads comes from the table.
     """
-    events, index, p = local.events, rates.design.index, len(zt)
+    events, index, p = local.events, rates[0].design.index, len(zt)
     influences = np.empty(zt.shape)
     for block in blocks(len(events), p):
         influences[:, block] = influence.of_events(
@@ -53,7 +53,7 @@ def sandwich(
     if cov_type == "events":
         return Covariance.of(inner_products(influences, influences, events.count))
 
-    sums, parts = events.weighted(influences), influence.mean_parts(rates.design, rates)
+    sums, parts = events.weighted(influences), influence.fitted_parts(rates)
     lists_all = small_sample and sample.n_dyads <= MAX_CORRECTED_DYADS
     if lists_all:
         listed, covariance = _all_dyads(sample, local, index, sums), np.zeros((p, p))
@@ -90,7 +90,7 @@ def sandwich(
     if nodes is None:
         return by_dyads
     if not lists_all:
-        nodes.subtract_means(rates.design, influence, np.eye(p))
+        nodes.subtract_means(rates[0].design, influence, np.eye(p))
     return nodes.covariance(by_dyads)
 
 
