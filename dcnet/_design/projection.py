@@ -70,6 +70,13 @@ class NodeSystem:
             per_row += 1 / self.rows.sum()
         return per_row, self.per_column * (self.effects in ("both", "receiver"))
 
+    def crowding(self) -> tuple[Array, Array]:
+        """The sum of the squared shares of those totals that each row's and column's pairs have."""
+        squares = PairMatrix(self.matrix.index, self.matrix.values**2)
+        per_row, per_column = self.per_fitted_total()
+        rows = (self.u * per_row) ** 2 * squares.row_sums(self.v**2)
+        return rows, (self.v * per_column) ** 2 * squares.column_sums(self.u**2)
+
     def borrow_preconditioner(self, nearby: NodeSystem) -> None:
         """Reuse the preconditioner of a system with almost the same weights."""
         if "coarse_correction" in vars(nearby):

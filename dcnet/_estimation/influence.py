@@ -70,7 +70,8 @@ class Influence:
 
     k is the weighting, l its local quadratic form and ``Zt = z - a[:, i] - b[:, j]``. `gamma`,
     `u` and `v` give the fitted rates. For leverage, `per_row` and `per_column` are one over the
-    totals that the node effects fit, and `inverse` is one over the information about gamma. This
+    totals that the node effects fit, and `inverse` is one over the information about gamma. With
+    `crowding`, leverage is `Leverage.for_amounts`. This
     holds nothing of the size of the events or the table.
     """
 
@@ -85,6 +86,7 @@ class Influence:
     inverse: Array
     plain: Array
     corrected: Array | None = None
+    crowding: tuple[Array, Array] | None = None
 
     def residualise(self, events: EventLog, z: Array) -> Array:
         """Zt of the events."""
@@ -154,6 +156,8 @@ class Influence:
                     own = Leverage.of_pairs(
                         mass, gather(self.per_row, senders), gather(self.per_column, receivers)
                     )
+                    if self.crowding is not None:
+                        own = own.for_amounts(*map(gather, self.crowding, (senders, receivers)))
                     leverage = own if leverage is None else leverage + own
         if leverage is not None:
             information = np.einsum("kn,kn->n", self.inverse @ sums[0], sums[0])

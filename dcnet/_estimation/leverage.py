@@ -32,6 +32,17 @@ class Leverage:
         squares = mass * mass
         return cls(mass, squares * per_row, squares * per_column)
 
+    def for_amounts(self, row_crowding: Array, column_crowding: Array) -> Leverage:
+        """The leverage if variances grow with the squares of the means, as those of amounts do.
+
+        A residual then keeps ``1 - 2 h + Q`` of its variance, not ``1 - h``. The *crowding* Q is
+        the sum of the squared shares of a node's pairs.
+        """
+        rows, columns = 2 * self.rows, 2 * self.columns
+        return Leverage(
+            self.mass, rows - self.mass * row_crowding, columns - self.mass * column_crowding
+        )
+
     def __add__(self, other: Leverage) -> Leverage:
         return Leverage(
             self.mass + other.mass,

@@ -29,6 +29,7 @@ class Profiled:
     total: float
     influence: Influence
     inflow: Array | None
+    crowding: tuple[Array, Array] | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ def _profile(
             margins.total,
             influence_at(solution, local, np.eye(len(score))),
             solution.start().inflow,
+            system.crowding() if sample.amounts else None,
         )
 
 

@@ -106,7 +106,9 @@ def coefficient_trend(
     mixing *= lengths
 
     no_terms = np.zeros((sample.n_terms,) * 2)
-    influences = [replace(part.influence, inverse=no_terms) for part in fit.parts]
+    influences = [
+        replace(part.influence, inverse=no_terms, crowding=part.crowding) for part in fit.parts
+    ]
     by_nodes = spec.cov_type == "node"
     tally, heavy = _dyad_contrasts(sample, mixing, influences, by_nodes)
     sums = np.einsum("cqp,cp->q", mixing, [part.score for part in fit.parts])

@@ -58,13 +58,20 @@ def real_size(run):
     return rows
 
 
+def history_fit(rng, name):
+    """Rotated times keep each dyad's memory. The window starts once the history is complete."""
+    res = rotated(real_network(name, rng), rng).model(WITH_HISTORY, window=(0.03, 1)).fit(1)
+    return {
+        test: res.test_trend(**TESTS[test][1], n_boot=N_BOOT, rng=rng).pvalue <= 0.05
+        for test in TRUE_NULLS["rotated"]
+    }
+
+
 def real_history(run):
-    """Shuffled times leave no memory, and keep the nodes' shares constant."""
-    rows = []
-    for name in ("football", "hospital"):
-        found = run(size_fit, name, WITH_HISTORY, "shuffled", runs=RUNS)
-        rows.append({"network": name} | {test: percent(p <= 0.05) for test, p in found.items()})
-    return rows
+    return [
+        {"network": name} | {test: percent(x) for test, x in run(history_fit, name).items()}
+        for name in ("football", "hospital")
+    ]
 
 
 def power_fit(rng, name):
