@@ -82,6 +82,18 @@ class Timeline:
     def _has_a_row_a_key(self) -> bool:
         return np.array_equal(self.key, np.arange(len(self.key)))
 
+    def _rows_of(self, keys: Array) -> tuple[Array, Array]:
+        """The first row of each key, and the row after its last."""
+        if len(self.key) and self.key[-1] < 4 * len(keys):  # then a table beats searching
+            firsts = np.append([0, 0], np.cumsum(np.bincount(self.key, minlength=self.key[-1] + 2)))
+            places = np.clip(keys, -1, self.key[-1] + 1) + 1
+            return firsts[places], firsts[places + 1]
+        opens = starts_run(keys)  # a pair is often asked about many times in a row
+        runs, asked = np.cumsum(opens) - 1, keys[opens]
+        return np.searchsorted(self.key, asked)[runs], np.searchsorted(self.key, asked, "right")[
+            runs
+        ]
+
     def row_at(self, keys: Array, times: Array | None, just_before: bool = False) -> Array:
         """The row of each key that holds over [start, stop), or (start, stop]; -1 if none."""
         if times is None or not self.varies:
@@ -95,9 +107,7 @@ class Timeline:
                 else (start <= times) & (times < stop)
             )
             return np.where(holds & (row == keys), row, -1)
-        opens = starts_run(keys)  # a pair is often asked about many times in a row
-        runs = np.cumsum(opens) - 1
-        first, stop = (np.searchsorted(self.key, keys[opens], x)[runs] for x in ("left", "right"))  # type: ignore[call-overload]
+        first, stop = self._rows_of(keys)
         # Bisect within each key's few rows, for the first that has not begun.
         low, open_ones = first.copy(), np.flatnonzero(first < stop)
         while len(open_ones):
@@ -113,8 +123,7 @@ class Timeline:
 
     def cuts(self, keys: Array) -> tuple[Array, Array]:
         """Every start and stop of the keys' rows: the position in `keys`, and the time."""
-        first, stop = (np.searchsorted(self.key, keys, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        owner, rows = expand_ranges(first, stop)
+        owner, rows = expand_ranges(*self._rows_of(keys))
         start, end = self.start[rows], self.stop[rows]
         apart = (end != np.roll(start, -1)) | np.roll(starts_run(owner), -1)
         return np.append(owner, owner[apart]), np.append(start, end[apart])

@@ -45,11 +45,11 @@ class Concentration:
     def __init__(self, width: int) -> None:
         self.fourth, self.expected, self.expected_squares = np.zeros((3, width))
 
-    def add(self, residuals: Array, means: Array, mass: Array, weight: Array | float = 1.0) -> None:
-        """Add dyads that each stand for `weight` others."""
-        self.fourth += fourth_powers(residuals * weight**0.25)
+    def add(self, residuals: Array, means: Array, mass: Array, weight: Array | None = None) -> None:
+        """Add dyads that each stand for `weight` others, or for themselves."""
+        self.fourth += fourth_powers(residuals if weight is None else residuals * weight**0.25)
         variances = means * means * reciprocal(mass)
-        weighted = variances * weight
+        weighted = variances if weight is None else variances * weight
         self.expected += weighted.sum(axis=1)
         self.expected_squares += np.einsum("kn,kn->k", weighted, variances)
 

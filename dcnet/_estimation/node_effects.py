@@ -64,12 +64,12 @@ class Request:
 
 
 def node_effect_path(
-    sample: Sample, times: Array, spec: Spec, request: Request
+    sample: Sample, times: Array, spec: Spec, request: Request, known: dict[float, Array]
 ) -> Iterator[NodeEstimates]:
-    """The requested effects at each time."""
+    """The requested effects at each time; `known` is as in `snapshots`."""
     units = list(list_units(sample, spec.cov_type))
     result, time = None, None
-    for snapshot in snapshots(sample, times, spec):
+    for snapshot in snapshots(sample, times, spec, known=known):
         if result is None or (
             snapshot.time != time and (not spec.is_static or sample.design.varies)
         ):

@@ -1,6 +1,6 @@
 """The whole fit at one time, by either method."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,15 +36,24 @@ class Snapshot:
 
 
 def snapshots(
-    sample: Sample, times: Array, spec: Spec, with_nodes: bool = True
+    sample: Sample,
+    times: Array,
+    spec: Spec,
+    with_nodes: bool = True,
+    known: Mapping[float, Array] | None = None,
 ) -> Iterator[Snapshot]:
-    """Fit at each time, starting from the one before. `with_nodes=False` may leave those out."""
+    """Fit at each time, starting from the one before. `with_nodes=False` may leave those out.
+
+    `known` has the raw coefficients at some of the times, which saves steps.
+    """
     start, snapshot = None, None
     for time in sample.axis.step_at(times):
         if snapshot is not None and (spec.is_static or time == snapshot.time):
             yield replace(snapshot, time=time)
             continue
         del snapshot  # its tables can be large
+        if known and time in known and sample.design.varies:
+            start = replace(start, gamma=known[time], is_near=True) if start else None
         if spec.method == "paper":
             snapshot, start = _paper(sample, float(time), spec, start)
         else:

@@ -36,12 +36,14 @@ class Start:
     """A guess. `inflow` is each receiver's rate before its own effect; `b` is its projection.
 
     `rates` are those at `gamma` in a design that is fixed in time, where any weighting has them.
+    If gamma `is_near` its solution, the node effects first settle alone, in far cheaper steps.
     """
 
     gamma: Array
     inflow: Array | None = None
     b: Array | None = None
     rates: Rates | None = None
+    is_near: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
     """Solve from the start and, if that fails, from zero. The margins must not all be zero."""
     zero = np.zeros(len(problem.margins.z))
     with np.errstate(all="ignore"):  # a trial step may overflow; its objective then rejects it
+        if start is not None and start.is_near:
+            settled = _newton(replace(problem, hold_gamma=True), start, replace(control, tol=1e-4))
+            inflow = settled.start().inflow if settled.converged else start.inflow
+            start = replace(start, inflow=inflow, rates=settled.point.rates)
         solution = _newton(problem, start or Start(zero), control)
         if not solution.converged and start is not None:
             solution = _newton(problem, Start(start.gamma if problem.hold_gamma else zero), control)

@@ -5,6 +5,7 @@ by a random number of places, which costs no more than the pairs that have event
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
+from dcnet._design.algebra import blocks
+from dcnet._design.groups import gather
 from dcnet._design.projection import reciprocal
 from dcnet._estimation.sample import Sample
 from dcnet._estimation.spec import Spec
@@ -25,13 +28,13 @@ from dcnet._inference.strata import Strata, find_strata
 class _Deal:
     """Values that lie at `place` in `members`, where each stratum's list stands twice in a row.
 
-    `first` is the start of the value's cell among cells by nodes. `expected` and `scale` are as
-    `deviances` takes them, with a last row for all cells together.
+    They are sorted by hand, so that one stratum's nodes stay in the cache. `expected` and `scale`
+    are as `deviances` takes them, cells by nodes, with a last row for all cells together.
     """
 
     values: Array
     place: Array
-    first: Array
+    cell: Array
     hand: Array
     hand_sizes: Array
     members: Array
@@ -40,17 +43,22 @@ class _Deal:
 
     def sums(self, shifts: Array) -> Array:
         """Each node's values in each cell, and in all of them."""
-        target = self.members.take(self.place + shifts.take(self.hand), mode="clip")
-        sums = np.bincount(target + self.first, self.values, self.expected.size)
-        sums = sums.reshape(self.expected.shape)
+        targets, n_cells = np.empty(len(self.values), dtype=np.intp), len(self.expected) - 1
+        for block in blocks(len(targets)):
+            places = gather(shifts, self.hand[block])
+            places += self.place[block]
+            np.add(gather(self.members, places) * n_cells, self.cell[block], out=targets[block])
+        sums = np.empty(self.expected.shape)
+        sums[:-1] = np.bincount(targets, self.values, sums[:-1].size).reshape(-1, n_cells).T
         sums[-1] = sums[:-1].sum(axis=0)
         return sums
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
         maxima = np.empty(count)
         for k in range(count):
-            shifts = (rng.random(len(self.hand_sizes)) * self.hand_sizes).astype(np.int32)
-            maxima[k] = deviances(self.sums(shifts), self.expected, self.scale).max()
+            shifts = (rng.random(len(self.hand_sizes)) * self.hand_sizes).astype(np.intp)
+            rows = zip(self.sums(shifts), self.expected, self.scale, strict=True)
+            maxima[k] = max(deviances(*row).max() for row in rows)
         return np.sqrt(np.maximum(maxima, 0))
 
 
@@ -79,12 +87,10 @@ def _deal(
     totals = np.asarray(counts.sum(axis=0)).ravel()
     factor = _tamed(totals, hand, hand_sizes)
     cell, pair = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr)), counts.indices
-    order = np.lexsort((hand[pair], cell))
-    cell, pair = cell[order], pair[order]
-    values = counts.data[order] * factor[pair]
+    values = counts.data * factor[pair]
 
     means, expected, variance = [], [], []
-    rows = [(hand[pair[cell == k]], values[cell == k]) for k in range(counts.shape[0])]
+    rows = [(hand[pair[a:b]], values[a:b]) for a, b in itertools.pairwise(counts.indptr)]
     for own, x in [*rows, (hand, totals * factor)]:
         mean, square = (np.bincount(own, x**k, len(keys)) / hand_sizes for k in (1, 2))
         spread = (square - mean**2) * (hand_sizes > 1)
@@ -98,10 +104,10 @@ def _deal(
     place = np.arange(len(strata.node)) + (np.cumsum(sizes) - sizes)[strata.stratum]
     members = np.empty(2 * len(place), dtype=np.int32)
     members[place] = members[place + sizes[strata.stratum]] = strata.node
-    place = place[strata.of_pairs[pair]]
-    deal = _Deal(
-        values, place, cell * n_nodes, hand[pair], hand_sizes, members, np.array(expected), scale
-    )
+    order = np.argsort(hand[pair], kind="stable")
+    pair, cell = pair[order], cell[order].astype(np.int32)
+    laid_out = values[order], place[strata.of_pairs[pair]], cell, hand[pair]
+    deal = _Deal(*laid_out, hand_sizes, members, np.array(expected), scale)
     return deal, np.array(means[:-1])
 
 
@@ -172,7 +178,7 @@ def heterogeneity(
             per_mass = mean * sizes * reciprocal(np.bincount(strata.stratum, own_mass))
             expected[k] = np.bincount(strata.node, per_mass[strata.stratum] * own_mass, n_nodes)
         expected[-1] = expected[:-1].sum(axis=0)
-    observed = deal.sums(np.zeros(len(deal.hand_sizes), dtype=np.int32))
+    observed = deal.sums(np.zeros(len(deal.hand_sizes), dtype=np.intp))
     draws = draw_maxima(workers, deal, len(deal.values), n_boot, rng)
     omitted = n_cells - len(cells) + int(failed.sum())
     times, sides = np.append(cells.times, np.nan), np.full(n_nodes, side)

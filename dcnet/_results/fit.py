@@ -78,8 +78,14 @@ class Fit:
         if request.normalize == "rate" and side in kept and (is_default or not record.model.sample):
             return kept[side].of_nodes(request.nodes)
         workers = self.workers(f"node_effects(normalize={request.normalize!r})")
-        task = activity_path if request.normalize == "activity" else node_effect_path
-        path = workers.map(task, record.grid, "Node effects", record.spec, request)
+        arguments, sample = (record.grid, "Node effects", record.spec, request), workers.shared
+        if request.normalize == "activity":
+            path = workers.map(activity_path, *arguments)
+        else:
+            gammas = record.estimates.raw * sample.scaling.scale
+            solved = np.isfinite(gammas).all(axis=1)
+            known = dict(zip(sample.axis.step_at(record.grid)[solved], gammas[solved], strict=True))
+            path = workers.map(node_effect_path, *arguments, known)
         found = NodeEstimates.stack(path)
         return kept.setdefault(side, found) if is_default else found
 
