@@ -223,7 +223,7 @@ def test_history_equals_a_naive_count(seed, kind, undirected, unit):
         events["sender"].to_numpy(), events["receiver"].to_numpy(), events["time"].to_numpy() * unit
     )
     options = Options("undirected" if undirected else "directed")
-    steps = history_steps((log[:10], log[10:]), kind, Lookback(3 * unit), 5, options)
+    steps = history_steps(log, kind, Lookback(3 * unit), 5, options)
     i, j = all_pairs(5)
     for t in events["time"].unique():
         expected = [

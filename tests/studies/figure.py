@@ -3,39 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from tests.networks import wave
 from tests.report import DOCS
-from tests.studies import defaults, hypotheses, published
+from tests.studies import hypotheses
 
 
 def draw_figure(run):
-    figure = Figure(figsize=(12, 3.3), layout="constrained")
-    curves, bias, trend, outlier = figure.subplots(1, 4)
-    grid = published.GRID
-    errors = {
-        "paper": run(published.paper_fit, 100, runs=500)["error"][:, :, 4],
-        "default": run(defaults.accuracy_fit, 100, runs=500)["gamma"],
-    }
-    for name, error in errors.items():
-        curves.fill_between(
-            grid,
-            *(wave(grid) + np.nanpercentile(error, [2.5, 97.5], axis=0)),
-            alpha=0.4,
-            label=name,
-        )
-    curves.plot(grid, wave(grid), "k--", label="truth")
-    curves.set(title="Middle 95% of gamma_1 estimates", xlabel="t")
-
-    found = [run(published.comparison_fit, b, runs=200) for b in published.HETEROGENEITY]
-    for name in published.COMPARISON_FITS:
-        bias.plot(
-            list(published.HETEROGENEITY.values()),
-            [np.nanmean(one[f"{name} error"]) for one in found],
-            "o-",
-            label=name,
-        )
-    bias.set(title="Mean error of gamma", xlabel="degree heterogeneity b")
-
+    figure = Figure(figsize=(7.5, 3.3), layout="constrained")
+    trend, outlier = figure.subplots(1, 2)
     trends = [run(hypotheses.trend_fit, 100, *level) for level in hypotheses.TRENDS[100]]
     outliers = [run(hypotheses.outlier_fit, 100, c) for c in hypotheses.OUTLIERS[100]]
     for name, color in zip(("paper", "default"), ("C0", "C1"), strict=True):
