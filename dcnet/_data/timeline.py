@@ -20,7 +20,7 @@ def expand_ranges(first: Array, stop: Array) -> tuple[Array, Array]:
 
 def distinct(values: Array) -> Array:
     """The sorted distinct values. Sorting is far faster than the hashing in `np.unique`."""
-    ordered = np.sort(values)
+    ordered = values if (values[1:] >= values[:-1]).all() else np.sort(values)
     return ordered[starts_run(ordered)]
 
 
@@ -82,6 +82,17 @@ class Timeline:
     def _has_a_row_a_key(self) -> bool:
         return np.array_equal(self.key, np.arange(len(self.key)))
 
+    @cached_property
+    def _has_a_row_a_step(self) -> bool:
+        """Whether each key's rows are one unit long and follow on one another, as in a panel."""
+        follows = (self.start[1:] == self.stop[:-1]) | (self.key[1:] != self.key[:-1])
+        return bool(
+            follows.all()
+            and np.isfinite(self.start).all()
+            and (self.stop == self.start + 1).all()
+            and not (self.start % 1).any()
+        )
+
     def _rows_of(self, keys: Array) -> tuple[Array, Array]:
         """The first row of each key, and the row after its last."""
         if len(self.key) and self.key[-1] < 4 * len(keys):  # then a table beats searching
@@ -108,6 +119,9 @@ class Timeline:
             )
             return np.where(holds & (row == keys), row, -1)
         first, stop = self._rows_of(keys)
+        if self._has_a_row_a_step and not just_before:
+            row = first + (np.floor(times) - self.start.take(first, mode="clip")).astype(np.int64)
+            return np.where((row >= first) & (row < stop), row, -1)
         # Bisect within each key's few rows, for the first that has not begun.
         low, open_ones = first.copy(), np.flatnonzero(first < stop)
         while len(open_ones):

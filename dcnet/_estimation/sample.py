@@ -180,9 +180,14 @@ class Sample:
         return AllDyads(*np.divmod(keys, self.shape[1]), of_events)
 
     @cached_property
+    def by_dyad(self) -> Array:
+        """The order of the events by their dyads' keys."""
+        return np.argsort(self.dyad_keys(self.events.sender, self.events.receiver))
+
+    @cached_property
     def repeats(self) -> Repeats:
         keys = self.dyad_keys(self.events.sender, self.events.receiver)
-        order = np.argsort(keys)
+        order = self.by_dyad
         first = starts_run(keys[order])
         shared = ~(first & np.roll(first, -1))
         if self.events.count is not None:

@@ -142,7 +142,7 @@ def list_units(sample: Sample, cov_type: str, width: int = 1) -> Iterator[Units]
             )
         return
     event_keys = sample.dyad_keys(events.sender, events.receiver)
-    order = np.argsort(event_keys)
+    order = sample.by_dyad
     event_keys = event_keys[order]
     keys, scale = _dyads(sample, event_keys)
     for block in blocks(len(keys), budget=budget):
