@@ -46,3 +46,10 @@ def estimate_frame(found: Estimates, index: pd.Index, alpha: float | Array) -> p
         ratios = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
         columns |= {name: np.exp(columns[source]) for name, source in ratios.items()}
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def interval_columns(estimate: Array, std_err: Array, df: Array, alpha: float) -> dict[str, Array]:
+    """The first four columns of a table of estimates."""
+    half = quantile(alpha, df) * std_err
+    limits = {"lower": estimate - half, "upper": estimate + half}
+    return {"estimate": estimate, "std_err": std_err} | limits

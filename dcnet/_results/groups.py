@@ -11,7 +11,7 @@ from dcnet._data.timeline import row_codes
 from dcnet._design.groups import Groups
 from dcnet._inference.mixing import Blocks, Mixing
 from dcnet._record.description import Description
-from dcnet._results.frames import quantile
+from dcnet._results.frames import interval_columns
 
 _MAX_LEVELS, _MAX_SUMMARY_LEVELS = 40, 12
 _MISSING = "(missing)"
@@ -80,12 +80,7 @@ def mixing_frame(
     """A row for each block, at each of the times or pooled."""
     names = ["sender", "receiver"] if times is None else ["time", "sender", "receiver"]
     index = pd.MultiIndex.from_product(levels if times is None else [times, *levels], names=names)
-    half = quantile(alpha, found.df) * found.std_err
-    columns = {
-        "estimate": found.estimate,
-        "std_err": found.std_err,
-        "lower": found.estimate - half,
-        "upper": found.estimate + half,
+    columns = interval_columns(found.estimate, found.std_err, found.df, alpha) | {
         "ratio": np.exp(found.estimate),
         "n_eff": found.n_eff,
         "df": found.df,

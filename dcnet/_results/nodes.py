@@ -15,7 +15,7 @@ from dcnet._design.projection import reciprocal
 from dcnet._estimation.node_effects import NodeEstimates, Request
 from dcnet._estimation.spec import MIN_NODE_EVENTS
 from dcnet._record.description import Description
-from dcnet._results.frames import quantile, time_by, two_sided
+from dcnet._results.frames import interval_columns, quantile, time_by, two_sided
 from dcnet._results.notes import thin_nodes_note
 
 
@@ -104,12 +104,7 @@ def change_frame(nodes: pd.Index, found: NodeEstimates, alpha: float) -> pd.Data
             "at one of the times, so their change is NaN. A wider bandwidth helps.",
             EstimationWarning,
         )
-    half = quantile(alpha, found.df) * found.std_err
-    columns = {
-        "estimate": found.estimate,
-        "std_err": found.std_err,
-        "lower": found.estimate - half,
-        "upper": found.estimate + half,
+    columns = interval_columns(found.estimate, found.std_err, found.df, alpha) | {
         "pvalue": two_sided(found.estimate * reciprocal(found.std_err), found.df),
         "ratio": np.exp(found.estimate),
         "n_eff": found.n_eff,
