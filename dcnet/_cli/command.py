@@ -11,15 +11,15 @@ from typing import Any
 import pandas as pd
 
 from dcnet import datasets
-from dcnet._atomic import writable, write_atomically
+from dcnet._base.atomic import writable, write_atomically
 from dcnet._base.errors import InputError
 from dcnet._cli.edge_lists import with_roles
 from dcnet._cli.options import COLUMNS, FILE_OPTIONS, TESTS, make_parser
-from dcnet._data.columns import column
 from dcnet._files.read import read_table
 from dcnet._model.model import DCCoxNetwork
 from dcnet._presentation.escape import csv_text
 from dcnet._results.results import DCCoxNetworkResults
+from dcnet._values.columns import column
 
 _MODEL_OPTIONS: tuple[str, ...] = (
     "network",

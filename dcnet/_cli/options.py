@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from dcnet._estimation.kernels import SHAPES
+from dcnet._fitting.kernels import SHAPES
 from dcnet._version import __version__
 
 COLUMNS = ("sender", "receiver", "time", "node", "counts")

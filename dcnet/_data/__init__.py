@@ -1,1 +1,1 @@
-"""Checks on tables, and the coding of nodes as integers and of time as floats."""
+"""Checking the user's tables, and coding them as one network."""

@@ -10,8 +10,10 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._data.clock import Clock
-from dcnet._data.columns import (
+from dcnet._base.timeline import Timeline, distinct, starts_run
+from dcnet._data.network import Attributes, Labels, Options
+from dcnet._time.clock import Clock
+from dcnet._values.columns import (
     as_floats,
     column,
     holds_numbers,
@@ -19,9 +21,7 @@ from dcnet._data.columns import (
     plain_values,
     unusable,
 )
-from dcnet._data.ids import absent_ids, code_ids, distinct_ids, find_ids, gather_ids
-from dcnet._data.network import Attributes, Labels, Options
-from dcnet._data.timeline import Timeline, distinct, starts_run
+from dcnet._values.ids import absent_ids, code_ids, distinct_ids, find_ids, gather_ids
 
 Spells = tuple[Any, Any] | None
 

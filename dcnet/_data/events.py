@@ -10,13 +10,13 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._data.axis import Axis
-from dcnet._data.clock import Clock
-from dcnet._data.columns import column, event_counts, holds_numbers, missing_error, unusable
-from dcnet._data.dates import TimeCode, digit_dates_note
-from dcnet._data.ids import absent_ids, code_ids
 from dcnet._data.network import EventLog, Labels, Options
-from dcnet._data.time_step import with_step
+from dcnet._time.axis import Axis
+from dcnet._time.clock import Clock
+from dcnet._time.dates import TimeCode, digit_dates_note
+from dcnet._time.time_step import with_step
+from dcnet._values.columns import column, event_counts, holds_numbers, missing_error, unusable
+from dcnet._values.ids import absent_ids, code_ids
 
 _LARGEST_TIME = 1e100
 

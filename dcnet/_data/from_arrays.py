@@ -7,12 +7,12 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, first_few
-from dcnet._data.columns import as_floats
-from dcnet._data.dates import TimeCode
 from dcnet._data.events import drop_self_loops, read_events
 from dcnet._data.from_tables import check_size
 from dcnet._data.network import Attributes, Labels, Network, Options
 from dcnet._data.window import cut_to_window
+from dcnet._time.dates import TimeCode
+from dcnet._values.columns import as_floats
 
 _COLUMNS = ("sender", "receiver", "time")
 

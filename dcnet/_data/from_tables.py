@@ -22,14 +22,14 @@ from dcnet._data.attributes import (
     read_nodes,
     refuse_row_numbers,
 )
-from dcnet._data.columns import column, require_name
-from dcnet._data.dates import TimeCode
 from dcnet._data.events import EventColumns, drop_self_loops, read_events, select_rows
-from dcnet._data.frames import require_frame
-from dcnet._data.ids import distinct_ids, find_ids, gather_ids
 from dcnet._data.marks import WholeTable, read_marked
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
 from dcnet._data.window import cut_to_window
+from dcnet._time.dates import TimeCode
+from dcnet._values.columns import column, require_name
+from dcnet._values.frames import require_frame
+from dcnet._values.ids import distinct_ids, find_ids, gather_ids
 
 _COUNTS = "counts="
 

@@ -13,10 +13,10 @@ import pandas as pd
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted, first_few
 from dcnet._data.attributes import NodeTable
-from dcnet._data.columns import as_floats, column, event_counts, holds_numbers, missing_error
 from dcnet._data.events import matching_rows
-from dcnet._data.ids import absent_ids
 from dcnet._data.network import EventLog, Labels, Marked, Options
+from dcnet._values.columns import as_floats, column, event_counts, holds_numbers, missing_error
+from dcnet._values.ids import absent_ids
 
 
 @dataclass(frozen=True)

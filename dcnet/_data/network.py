@@ -10,9 +10,9 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, check_flag, check_option, first_few
-from dcnet._data.axis import Axis
-from dcnet._data.clock import Clock
-from dcnet._data.timeline import Timeline, starts_run
+from dcnet._base.timeline import Timeline, starts_run
+from dcnet._time.axis import Axis
+from dcnet._time.clock import Clock
 
 # Whole numbers that average this much are taken for amounts.
 _LARGE_COUNT = 1000

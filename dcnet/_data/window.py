@@ -8,11 +8,11 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted
-from dcnet._data.axis import Axis
-from dcnet._data.clock import Clock
+from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog, Network
-from dcnet._data.steps import MAX_STEPS
-from dcnet._data.timeline import starts_run
+from dcnet._time.axis import Axis
+from dcnet._time.clock import Clock
+from dcnet._time.steps import MAX_STEPS
 
 # If nine in ten of the times with any row have this many, a time with none was not observed.
 _WAVE_ROWS = 20

@@ -1,1 +1,1 @@
-"""From a formula to the covariates of every pair, without a row for each."""
+"""From a network and a formula to an identified design."""

@@ -8,19 +8,20 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._data.columns import fingerprint
+from dcnet._base.groups import gather
 from dcnet._data.network import Network
-from dcnet._design.coding import Column, code_columns, pool_orders
-from dcnet._design.crosses import Cross, find_crosses
-from dcnet._design.expressions import Evaluated, Rows
-from dcnet._design.factors import evaluate, warn_about_habits
-from dcnet._design.formula import Formula
-from dcnet._design.groups import gather
-from dcnet._design.history import Lookback
-from dcnet._design.history_terms import history_terms
-from dcnet._design.identify import Scaling, identify
+from dcnet._design.identify import identify
 from dcnet._design.layout import Layout, lay_out, require_room
-from dcnet._design.pairs import PairDesign
+from dcnet._design.lookbacks import history_terms
+from dcnet._formula.coding import Column, code_columns, pool_orders
+from dcnet._formula.crosses import Cross, find_crosses
+from dcnet._formula.expressions import Evaluated, Rows
+from dcnet._formula.factors import evaluate, warn_about_habits
+from dcnet._formula.parse import Formula
+from dcnet._history.counts import Lookback
+from dcnet._pairs.design import PairDesign
+from dcnet._pairs.scaling import Scaling
+from dcnet._values.columns import fingerprint
 
 _LARGEST_OFFSET = 100
 

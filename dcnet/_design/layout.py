@@ -9,15 +9,15 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
+from dcnet._base.groups import Groups, Runs
+from dcnet._base.memory import require_memory
+from dcnet._base.timeline import distinct, order_by, row_codes, starts_run
 from dcnet._data.network import Attributes, Network
-from dcnet._data.timeline import distinct, order_by, row_codes, starts_run
-from dcnet._design.decay import Fading, subdivide
-from dcnet._design.groups import Groups, Runs
-from dcnet._design.history import Steps
-from dcnet._design.pairs import PairIndex
-from dcnet._design.pieces import Pieces
-from dcnet._design.presence import Presence
-from dcnet._memory import require_memory
+from dcnet._history.counts import Steps
+from dcnet._history.decay import Fading, subdivide
+from dcnet._pairs.design import PairIndex
+from dcnet._pairs.pieces import Pieces
+from dcnet._pairs.presence import Presence
 
 # A dyad table that lists this share of the pairs is cheaper as a table than as exceptions.
 _DENSE_SHARE = 0.25

@@ -1,1 +1,1 @@
-"""Kernels, the solver, influences, variances and bandwidths. Arrays only."""
+"""Coefficients, node effects and bandwidths. Arrays only."""

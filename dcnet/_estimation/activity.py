@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._design.projection import reciprocal
-from dcnet._estimation.kernels import Weighting
-from dcnet._estimation.leverage import effective_df
 from dcnet._estimation.node_effects import NodeEstimates, Request, selector
 from dcnet._estimation.node_variance import Contrasts, NodeScores
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot, snapshots
-from dcnet._estimation.spec import MIN_NODE_EVENTS, Spec
-from dcnet._estimation.units import Units, list_units
+from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
+from dcnet._fitting.system import reciprocal
+from dcnet._variance.leverage import effective_df
+from dcnet._variance.units import Units, list_units
 
 _RISK_PROBES = 50
 

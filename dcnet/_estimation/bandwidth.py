@@ -14,16 +14,16 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._data.timeline import distinct, starts_run
-from dcnet._design.projection import reciprocal
+from dcnet._base.timeline import distinct, starts_run
 from dcnet._estimation.coefficients import Coefficients, Moments, describe
 from dcnet._estimation.directions import Family, row_directions
-from dcnet._estimation.kernels import Kernel
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import Control, Start
-from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
-from dcnet._estimation.variance import repeat_products
+from dcnet._fitting.kernels import Kernel
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control, Start
+from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
+from dcnet._fitting.system import reciprocal
+from dcnet._variance.sandwich import repeat_products
 
 # Node effects get no correction, so their intervals need less bias than the least error allows.
 _NODE_RATIO = 1.9

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._design.algebra import Rates
-from dcnet._design.pairs import PairDesign
-from dcnet._estimation.kernels import Interval, intervals
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
-from dcnet._estimation.solver import Solution
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.kernels import Interval, intervals
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Solution
+from dcnet._fitting.spec import Spec
+from dcnet._pairs.design import PairDesign
+from dcnet._pairs.rates import Rates
 
 REPORTED_TIMES = 50
 _MOST_CELLS_A_TIME = 4

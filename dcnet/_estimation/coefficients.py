@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._design.algebra import Rates, blocks, inner_products
-from dcnet._design.groups import Groups, gather
-from dcnet._design.projection import reciprocal
-from dcnet._estimation.clusters import Covariance
-from dcnet._estimation.influence import Influence
-from dcnet._estimation.kernels import Kernel
-from dcnet._estimation.sample import Local, Sample
-from dcnet._estimation.solver import Solution
-from dcnet._estimation.spec import MIN_TERM_EVENTS
-from dcnet._estimation.spectrum import Spectrum
-from dcnet._estimation.variance import sandwich
+from dcnet._base.groups import Groups, gather
+from dcnet._fitting.kernels import Kernel
+from dcnet._fitting.sample import Local, Sample
+from dcnet._fitting.solver import Solution
+from dcnet._fitting.spec import MIN_TERM_EVENTS
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import reciprocal
+from dcnet._pairs.rates import Rates, blocks, inner_products
+from dcnet._variance.clusters import Covariance
+from dcnet._variance.influence import Influence
+from dcnet._variance.sandwich import sandwich
 
 # The correction fails where a term's information at the time itself is below this share of its
 # kernel average. While history builds up, all counts drift together and it fails sooner.

@@ -9,11 +9,11 @@ from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._estimation.bandwidth import narrowest_bandwidth
 from dcnet._estimation.cell_fits import cell_rates
-from dcnet._estimation.kernels import Interval, intervals
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
-from dcnet._estimation.solver import Control
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.kernels import Interval, intervals
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control
+from dcnet._fitting.spec import Spec
 
 _N_FOLDS = 5
 _N_CELLS = 50

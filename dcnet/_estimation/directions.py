@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._design.crosses import Cross
-from dcnet._design.projection import reciprocal
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.spectrum import Spectrum
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import reciprocal
+from dcnet._formula.crosses import Cross
 
 
 @dataclass(frozen=True)

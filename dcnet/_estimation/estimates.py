@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._estimation.clusters import Covariance
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
-from dcnet._estimation.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._variance.clusters import Covariance
 
 # Per event, a variance below this is the rounding error of a perfect fit.
 _NO_VARIANCE = 1e-10

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse, special
 
 from dcnet._base.aliases import Array
-from dcnet._design.projection import reciprocal
-from dcnet._estimation.leverage import effective_df
 from dcnet._estimation.node_variance import FEW_DIRECTIONS, Contrasts, NodeScores
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot, snapshots
-from dcnet._estimation.spec import MIN_NODE_EVENTS, Spec
-from dcnet._estimation.units import Units, list_units
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
+from dcnet._fitting.system import reciprocal
+from dcnet._variance.leverage import effective_df
+from dcnet._variance.units import Units, list_units
 
 MAX_EXACT_NODES = 2000
 # An effect is not determined if its variance from sources other than the node's own events,

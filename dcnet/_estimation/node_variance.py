@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._design.projection import NodeSystem
-from dcnet._estimation.clusters import Covariance
 from dcnet._estimation.coefficients import Coefficients
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import Snapshot
-from dcnet._estimation.spec import Spec
-from dcnet._estimation.units import Tally, Units
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Spec
+from dcnet._fitting.system import NodeSystem
+from dcnet._variance.clusters import Covariance
+from dcnet._variance.units import Tally, Units
 
 # With more directions than this, the scores' covariance is formed once as a dense matrix.
 FEW_DIRECTIONS = 32

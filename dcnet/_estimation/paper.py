@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._design.algebra import Rates
-from dcnet._design.groups import gather
+from dcnet._base.groups import gather
 from dcnet._estimation.coefficients import Coefficients
-from dcnet._estimation.sample import Local, Margins, Sample
-from dcnet._estimation.solver import Control, Problem, Solution, Start, solve
+from dcnet._fitting.sample import Local, Margins, Sample
+from dcnet._fitting.solver import Control, Problem, Solution, Start, solve
+from dcnet._pairs.rates import Rates
 
 
 def paper_bandwidths(sample: Sample) -> tuple[float, float]:

@@ -15,13 +15,13 @@ from dcnet._estimation.coefficients import (
     rest_on_one_dyad,
 )
 from dcnet._estimation.estimates import Estimates, estimate_path
-from dcnet._estimation.influence import Influence
-from dcnet._estimation.kernels import Weighting, weighting_at
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.shared_fit import SharedFit, fit_shared
-from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
-from dcnet._estimation.spectrum import Spectrum
-from dcnet._estimation.units import Tally, list_units
+from dcnet._fitting.kernels import Weighting, weighting_at
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._variance.influence import Influence
+from dcnet._variance.units import Tally, list_units
 
 _MAX_KERNELS = 200
 _MAX_STEPS = 1000

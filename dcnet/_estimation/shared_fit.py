@@ -8,15 +8,15 @@ from scipy import linalg
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._design.projection import Projection
 from dcnet._estimation.coefficients import influence_at
-from dcnet._estimation.influence import Influence
-from dcnet._estimation.kernels import Interval, Weighting
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import FIRST_RADIUS, Start
-from dcnet._estimation.spec import Spec
-from dcnet._estimation.spectrum import Spectrum
+from dcnet._fitting.kernels import Interval, Weighting
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import FIRST_RADIUS, Start
+from dcnet._fitting.spec import Spec
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import Projection
+from dcnet._variance.influence import Influence
 
 
 @dataclass(frozen=True)

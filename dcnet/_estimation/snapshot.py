@@ -8,9 +8,9 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._estimation.coefficients import Coefficients, describe
 from dcnet._estimation.paper import solve_paper, with_incidental_bias
-from dcnet._estimation.sample import Local, Sample
-from dcnet._estimation.solver import Problem, Solution, Start, solve
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.sample import Local, Sample
+from dcnet._fitting.solver import Problem, Solution, Start, solve
+from dcnet._fitting.spec import Spec
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.errors import InputError, first_few
-from dcnet._data.frames import from_arrow, typed_objects
 from dcnet._files.unpack import Source
+from dcnet._values.frames import from_arrow, typed_objects
 
 _OTHERS = {
     rb"\xd0\xcf\x11\xe0": "an old or protected Excel file",

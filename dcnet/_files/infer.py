@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, first_few, warn
-from dcnet._data.frames import typed_objects
+from dcnet._values.frames import typed_objects
 
 # Among numbers all of these mean "missing". Among text only the first kind surely does.
 _NEVER_NAMES = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}

@@ -17,7 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from dcnet._base.errors import InputError, first_few, suggestion
-from dcnet._memory import available_memory, require_memory
+from dcnet._base.memory import available_memory, require_memory
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,

@@ -1,1 +1,1 @@
-"""Bands, tests, prediction and goodness of fit. Arrays only."""
+"""Bands, mixing, likelihoods, prediction and goodness of fit. Arrays only."""

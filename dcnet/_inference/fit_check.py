@@ -10,12 +10,12 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._data.timeline import distinct
+from dcnet._base.timeline import distinct
 from dcnet._estimation.cell_fits import REPORTED_TIMES, cell_fits, cell_rates, fitted_cells
-from dcnet._estimation.kernels import Interval
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.spec import Spec
-from dcnet._inference.null_fits import side_counts
+from dcnet._fitting.kernels import Interval
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Spec
+from dcnet._hypotheses.null_fits import side_counts
 
 
 @dataclass(frozen=True)

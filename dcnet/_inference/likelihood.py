@@ -11,17 +11,17 @@ from scipy import special
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._data.timeline import distinct
-from dcnet._design.algebra import PairMatrix, Rates
-from dcnet._design.pairs import PairDesign
+from dcnet._base.timeline import distinct
 from dcnet._estimation.cell_fits import cell_fits, fitted_cells
 from dcnet._estimation.crossval import HEDGE
-from dcnet._estimation.kernels import Interval
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import Control, Solution
-from dcnet._estimation.spec import Spec
-from dcnet._estimation.variance import MAX_CORRECTED_DYADS
+from dcnet._fitting.kernels import Interval
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control, Solution
+from dcnet._fitting.spec import Spec
+from dcnet._pairs.design import PairDesign
+from dcnet._pairs.rates import PairMatrix, Rates
+from dcnet._variance.sandwich import MAX_CORRECTED_DYADS
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,19 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import Groups, gather
 from dcnet._base.parallel import Workers
-from dcnet._design.algebra import PairMatrix
-from dcnet._design.groups import Groups, gather
-from dcnet._design.projection import reciprocal
-from dcnet._estimation.kernels import Kernel, Weighting
-from dcnet._estimation.leverage import Leverage
 from dcnet._estimation.pooled import pooling_kernels
-from dcnet._estimation.sample import Local, Sample
 from dcnet._estimation.snapshot import solve_local
-from dcnet._estimation.solver import Solution, Start
-from dcnet._estimation.spec import MIN_TERM_EVENTS, Spec
-from dcnet._estimation.spectrum import Spectrum
-from dcnet._estimation.units import Errors, Tally, Units, list_units
+from dcnet._fitting.kernels import Kernel, Weighting
+from dcnet._fitting.sample import Local, Sample
+from dcnet._fitting.solver import Solution, Start
+from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import reciprocal
+from dcnet._pairs.rates import PairMatrix
+from dcnet._variance.leverage import Leverage
+from dcnet._variance.units import Errors, Tally, Units, list_units
 
 _BALANCING_ROUNDS = 30
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
+from dcnet._base.timeline import snapped, starts_run
 from dcnet._data.network import EventLog, Options
-from dcnet._data.timeline import snapped, starts_run
-from dcnet._design.history import history_steps, source_of
-from dcnet._estimation.sample import Sample
 from dcnet._estimation.snapshot import snapshots
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Spec
+from dcnet._history.counts import history_steps, source_of
 from dcnet._simulation.feedback import Feedback
 
 

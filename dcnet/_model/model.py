@@ -14,23 +14,23 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 from dcnet._base.aliases import Bounds, Names, Table, Times, Width
 from dcnet._base.errors import InputError, reject_keywords, warn
 from dcnet._base.parallel import Workers
-from dcnet._data.dates import TimeCode
 from dcnet._data.from_arrays import check_exog, read_arrays
 from dcnet._data.from_tables import Tables, read_network
 from dcnet._data.network import Network, Options
 from dcnet._data.window import refuse_irregular_waves
 from dcnet._design.build import Built, build_from_array, build_from_formula
-from dcnet._design.formula import Formula, parse_formula
 from dcnet._estimation.estimates import Estimates, estimate_path
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.solver import Control
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control
+from dcnet._formula.parse import Formula, parse_formula
 from dcnet._model.options import check_spec, with_bandwidths
 from dcnet._record.description import Description
 from dcnet._record.records import FitRecord, ModelRecord
-from dcnet._results.notes import warn_about
 from dcnet._results.results import DCCoxNetworkResults
 from dcnet._simulation.feedback import Feedback
 from dcnet._storage import public_object, reduced
+from dcnet._time.dates import TimeCode
+from dcnet._views.notes import warn_about
 
 _DEFAULT_TIMES = 50
 

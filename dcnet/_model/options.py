@@ -9,16 +9,16 @@ import pandas as pd
 
 from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion
 from dcnet._base.parallel import Workers
-from dcnet._data.ids import hashed
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
 from dcnet._estimation.directions import families
-from dcnet._estimation.kernels import SHAPES
 from dcnet._estimation.paper import paper_bandwidths
-from dcnet._estimation.solver import Control
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.kernels import SHAPES
+from dcnet._fitting.solver import Control
+from dcnet._fitting.spec import Spec
 from dcnet._record.description import Description
 from dcnet._record.records import ModelRecord
+from dcnet._values.ids import hashed
 
 _RULES = ("auto", "cv", "paper")
 

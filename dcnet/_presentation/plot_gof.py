@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcnet._data.ids import find_ids
 from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, tidy, title
+from dcnet._values.ids import find_ids
 
 _MAX_LINES = 500
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.aliases import Array
-from dcnet._data.columns import holds_numbers
 from dcnet._presentation.escape import plot_text
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, title
+from dcnet._values.columns import holds_numbers
 
 _MAX_LEVELS = 12
 _NAMED = 6

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from dcnet._atomic import write_atomically
 from dcnet._base.aliases import FilePath
+from dcnet._base.atomic import write_atomically
 from dcnet._base.errors import InputError
 from dcnet._presentation.panels import OFFSCREEN
 from dcnet._version import __version__

@@ -9,9 +9,9 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Names, Times, Window
 from dcnet._base.errors import InputError, check_count, first_few, suggestion
-from dcnet._data.axis import Axis
 from dcnet._data.network import Labels, Options
 from dcnet._design.build import Terms
+from dcnet._time.axis import Axis
 
 _MAX_TIMES = 1_000_000
 

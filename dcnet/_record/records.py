@@ -10,8 +10,8 @@ from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Spec
 from dcnet._inference.likelihood import Likelihood
 from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description

@@ -18,7 +18,6 @@ from dcnet._base.errors import (
     warn,
 )
 from dcnet._data.events import read_pairs
-from dcnet._data.frames import require_frame
 from dcnet._estimation.activity import activity_change
 from dcnet._estimation.estimates import Estimates
 from dcnet._inference.fit_check import check_fit
@@ -28,14 +27,15 @@ from dcnet._inference.predict import predict_rates
 from dcnet._results.coefficients import CoefficientTables
 from dcnet._results.fit_criteria import FitCriteria
 from dcnet._results.gof import GoodnessOfFit
-from dcnet._results.groups import blocks_of, mixing_frame
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.hypothesis_runner import HypothesisRunner
-from dcnet._results.nodes import change_frame, check_request, node_frame
-from dcnet._results.notes import estimate_notes, unread_covariates
 from dcnet._results.point import PointResults
 from dcnet._simulation.from_fit import draw_from_fit
 from dcnet._simulation.with_history import draw_with_history
+from dcnet._values.frames import require_frame
+from dcnet._views.blocks import blocks_of, mixing_frame
+from dcnet._views.nodes import change_frame, check_request, node_frame
+from dcnet._views.notes import estimate_notes, unread_covariates
 
 
 class Analyses(CoefficientTables, FitCriteria):

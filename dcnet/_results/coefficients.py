@@ -12,7 +12,7 @@ from dcnet._base.parallel import Workers
 from dcnet._record.records import FitRecord
 from dcnet._results.display import Saveable
 from dcnet._results.fit import Fit
-from dcnet._results.frames import estimate_frame, time_by, two_sided
+from dcnet._views.frames import estimate_frame, time_by, two_sided
 
 
 class Bandwidth(NamedTuple):

@@ -10,11 +10,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dcnet._base.errors import InputError, check_count, warn
 from dcnet._base.parallel import Workers
-from dcnet._data.ids import hashed
-from dcnet._estimation.sample import Sample
+from dcnet._fitting.sample import Sample
 from dcnet._inference.likelihood import Folds, held_out_likelihood
 from dcnet._record.records import FitRecord
 from dcnet._results.results import DCCoxNetworkResults
+from dcnet._values.ids import hashed
 
 
 def _content(record: FitRecord) -> dict[str, object]:

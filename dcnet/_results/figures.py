@@ -10,7 +10,6 @@ import pandas as pd
 
 from dcnet._base.aliases import Ids, Names, Times
 from dcnet._base.errors import InputError, first_few
-from dcnet._data.ids import find_ids
 from dcnet._presentation.plot_curves import plot_coefficients, plot_nodes
 from dcnet._presentation.plot_gof import plot_gof
 from dcnet._presentation.plot_mixing import plot_mixing_curves, plot_mixing_table
@@ -19,8 +18,9 @@ from dcnet._record.records import FitRecord
 from dcnet._results.analyses import Analyses
 from dcnet._results.fit import Fit
 from dcnet._results.gof import GoodnessOfFit
-from dcnet._results.network_view import Colouring, network_view
-from dcnet._results.nodes import node_codes
+from dcnet._values.ids import find_ids
+from dcnet._views.network_view import Colouring, network_view
+from dcnet._views.nodes import node_codes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,13 +14,13 @@ from dcnet._estimation.activity import activity_path
 from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
 from dcnet._estimation.pooled import Pooled, estimate_pooled
-from dcnet._inference.curves import band_maxima
+from dcnet._inference.bands import band_maxima
 from dcnet._inference.likelihood import Likelihood, static_likelihood
 from dcnet._inference.mixing import Mixing, pooled_mixing
 from dcnet._record.description import Description
 from dcnet._record.records import FitRecord, PointRecord, PooledMixing
-from dcnet._results import notes
-from dcnet._results.groups import blocks_of, crossed_attributes
+from dcnet._views import notes
+from dcnet._views.blocks import blocks_of, crossed_attributes
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dcnet._inference.fit_check import FitCheck
 from dcnet._presentation.summary import gof_summary
 from dcnet._record.description import Description
 from dcnet._results.display import PrintsSummary
-from dcnet._results.frames import time_by
+from dcnet._views.frames import time_by
 
 _HARMLESS = 1.1
 _AMOUNTS = (

@@ -22,17 +22,17 @@ from dcnet._base.errors import (
 from dcnet._base.parallel import Workers
 from dcnet._estimation.bandwidth import is_rich_panel
 from dcnet._estimation.directions import families
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.spec import Spec
-from dcnet._inference import paper_maxima, poisson_nodes
-from dcnet._inference.cells import FEWEST_CELLS, Cells, resolving_count
-from dcnet._inference.coefficient_trend import coefficient_trend
-from dcnet._inference.heterogeneity import heterogeneity
-from dcnet._inference.maxima import Evidence
-from dcnet._inference.node_trend import node_trend
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Spec
+from dcnet._hypotheses import paper_maxima, poisson_nodes
+from dcnet._hypotheses.cells import FEWEST_CELLS, Cells, resolving_count
+from dcnet._hypotheses.coefficient_trend import coefficient_trend
+from dcnet._hypotheses.heterogeneity import heterogeneity
+from dcnet._hypotheses.maxima import Evidence
+from dcnet._hypotheses.node_trend import node_trend
 from dcnet._record.description import Description
-from dcnet._results.groups import crossed_levels
 from dcnet._results.hypothesis import NetworkTestResults, Part
+from dcnet._views.blocks import crossed_levels
 
 _PAPER_CELLS = 10
 _POISSON = (

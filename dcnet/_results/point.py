@@ -20,9 +20,9 @@ from dcnet._presentation.summary import Rows, coefficient_tables, fit_summary
 from dcnet._record.records import PointRecord
 from dcnet._results.display import Saveable
 from dcnet._results.fit_criteria import FitCriteria
-from dcnet._results.frames import estimate_frame
 from dcnet._results.table_hooks import TableHooks, prefer_plug_in
 from dcnet._storage import public_object, save
+from dcnet._views.frames import estimate_frame
 
 
 class _Names(Model):

@@ -13,11 +13,11 @@ from statsmodels.base.model import Model
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import WaldTestResults
 
-from dcnet._atomic import writable
 from dcnet._base.aliases import FilePath, Seed, Times
+from dcnet._base.atomic import writable
 from dcnet._base.errors import as_generator, check_count, check_level, counted
 from dcnet._base.parallel import Workers
-from dcnet._data.timeline import starts_run
+from dcnet._base.timeline import starts_run
 from dcnet._estimation.estimates import Estimates
 from dcnet._presentation.labels import Renaming, term_labels
 from dcnet._presentation.report import image, sentences, write_report
@@ -31,10 +31,10 @@ from dcnet._presentation.summary import (
 from dcnet._record.records import FitRecord
 from dcnet._results.figures import Figures
 from dcnet._results.findings import hypothesis_findings, mixing_findings, ratio_findings
-from dcnet._results.frames import estimate_frame
-from dcnet._results.groups import mixing_frame
-from dcnet._results.notes import estimate_notes, pooled_notes
 from dcnet._storage import public_object, save
+from dcnet._views.blocks import mixing_frame
+from dcnet._views.frames import estimate_frame
+from dcnet._views.notes import estimate_notes, pooled_notes
 
 _CURVE_TIMES = 5
 # The summary shows times that have this share of the estimates that the best time has.

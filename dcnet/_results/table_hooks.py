@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 
 from dcnet._record.records import PointRecord
-from dcnet._results.frames import estimate_frame
+from dcnet._views.frames import estimate_frame
 
 _STATS = {"N": "Events", "nodes": "Nodes", "effects": "Node effects", "se_type": "Covariance"}
 _LIKELIHOOD = {"ll": "llf", "aic": "aic", "bic": "bic"}

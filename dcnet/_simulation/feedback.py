@@ -11,14 +11,14 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few
+from dcnet._base.timeline import row_codes
 from dcnet._data.network import EventLog, Marked, Network
-from dcnet._data.timeline import row_codes
 from dcnet._design.build import Evaluation
-from dcnet._design.coding import Column
-from dcnet._design.expressions import Evaluated, Rows, run
-from dcnet._design.factors import evaluate
-from dcnet._design.formula import Formula
-from dcnet._design.history import Lookback
+from dcnet._formula.coding import Column
+from dcnet._formula.expressions import Evaluated, Rows, run
+from dcnet._formula.factors import evaluate
+from dcnet._formula.parse import Formula
+from dcnet._history.counts import Lookback
 
 
 @dataclass(frozen=True)

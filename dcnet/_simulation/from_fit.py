@@ -7,17 +7,17 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._base.groups import Groups
+from dcnet._base.memory import require_memory
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
-from dcnet._design.groups import Groups
-from dcnet._design.pairs import PairDesign
-from dcnet._design.projection import reciprocal
 from dcnet._estimation.cell_fits import cell_fits, cell_rates, fitted_cells
-from dcnet._estimation.kernels import Interval
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.solver import Solution
-from dcnet._estimation.spec import Spec
-from dcnet._memory import require_memory
+from dcnet._fitting.kernels import Interval
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Solution
+from dcnet._fitting.spec import Spec
+from dcnet._fitting.system import reciprocal
+from dcnet._pairs.design import PairDesign
 
 UNSOLVED = (
     "The fit did not converge everywhere in the window, so there are no rates to draw from. "

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dcnet._base.aliases import Array, Seed, Window
 from dcnet._base.errors import InputError, as_generator
-from dcnet._memory import require_memory
+from dcnet._base.memory import require_memory
 
 Varying = ArrayLike | Callable[[float], ArrayLike]
 

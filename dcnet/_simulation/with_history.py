@@ -11,16 +11,16 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
-from dcnet._data.timeline import starts_run
-from dcnet._design.decay import FAINTEST
-from dcnet._design.history import Lookback
 from dcnet._estimation.cell_fits import cell_fits, fitted_cells
-from dcnet._estimation.kernels import Interval
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.solver import Solution
-from dcnet._estimation.spec import Spec
-from dcnet._simulation.counters import Counter, Pair
+from dcnet._fitting.kernels import Interval
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Solution
+from dcnet._fitting.spec import Spec
+from dcnet._history.counters import Counter, Pair
+from dcnet._history.counts import Lookback
+from dcnet._history.decay import FAINTEST
 from dcnet._simulation.feedback import Feedback
 from dcnet._simulation.from_fit import UNSOLVED, draw_cell
 

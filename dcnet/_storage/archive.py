@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dcnet._atomic import write_atomically
 from dcnet._base.aliases import FilePath
+from dcnet._base.atomic import write_atomically
 from dcnet._base.errors import InputError
 from dcnet._record.records import Record
 from dcnet._storage.migrations import MIGRATIONS

@@ -9,34 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcnet._data.axis import Axis
-from dcnet._data.clock import Clock
-from dcnet._data.dates import TimeCode
+from dcnet._base.groups import Groups, Runs
 from dcnet._data.network import EventLog, Labels, Marked, Options
-from dcnet._data.steps import Step
 from dcnet._design.build import Terms
-from dcnet._design.coding import Column
-from dcnet._design.crosses import Cross
-from dcnet._design.expressions import Rows
-from dcnet._design.formula import Factor, Formula, Variable
-from dcnet._design.groups import Groups, Runs
-from dcnet._design.history import Lookback
-from dcnet._design.identify import Scaling
-from dcnet._design.pairs import PairDesign, PairIndex
-from dcnet._design.pieces import Pieces
-from dcnet._design.presence import Presence
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
-from dcnet._estimation.sample import Sample
-from dcnet._estimation.solver import Control
-from dcnet._estimation.spec import Spec
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control
+from dcnet._fitting.spec import Spec
+from dcnet._formula.coding import Column
+from dcnet._formula.crosses import Cross
+from dcnet._formula.expressions import Rows
+from dcnet._formula.parse import Factor, Formula, Variable
+from dcnet._history.counts import Lookback
 from dcnet._inference.likelihood import Likelihood
 from dcnet._inference.mixing import Mixing
+from dcnet._pairs.design import PairDesign, PairIndex
+from dcnet._pairs.pieces import Pieces
+from dcnet._pairs.presence import Presence
+from dcnet._pairs.scaling import Scaling
 from dcnet._record.description import Description
 from dcnet._record.records import Derived, FitRecord, ModelRecord, PointRecord, PooledMixing, Record
 from dcnet._simulation.feedback import Feedback
 from dcnet._storage.values import NotPlain, pack, pack_column, unpack, unpack_column
+from dcnet._time.axis import Axis
+from dcnet._time.clock import Clock
+from dcnet._time.dates import TimeCode
+from dcnet._time.steps import Step
 
 State = dict[str, Any]
 

@@ -6,7 +6,8 @@ import patsy
 import pytest
 
 from dcnet import DCCoxNetwork
-from dcnet._estimation import node_effects, units
+from dcnet._estimation import node_effects
+from dcnet._variance import units
 from tests.networks import allow_thin, assert_same_fit, make_dyads, make_events, make_nodes
 from tests.oracle import DENSITIES, Explicit, all_pairs, pair_table
 

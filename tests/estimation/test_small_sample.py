@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from dcnet import DCCoxNetwork, InputError
-from dcnet._estimation import units, variance
+from dcnet._variance import sandwich as variance
+from dcnet._variance import units
 from tests.networks import allow_thin, make_events, make_nodes, model_of
 from tests.oracle import Explicit, all_pairs, pair_table
 from tests.studies.dependent import messages

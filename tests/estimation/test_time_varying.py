@@ -9,7 +9,7 @@ from scipy import optimize
 
 from dcnet import DCCoxNetwork, InputError
 from dcnet._data.network import EventLog, Options
-from dcnet._design.history import Lookback, history_steps
+from dcnet._history.counts import Lookback, history_steps
 from tests.networks import (
     ONE_MODE_HISTORY,
     allow_thin,

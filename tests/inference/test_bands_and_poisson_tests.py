@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dcnet
 from dcnet import DCCoxNetwork
-from dcnet._inference.maxima import gaps_by_node, largest_gaps
+from dcnet._hypotheses.maxima import gaps_by_node, largest_gaps
 from tests.networks import allow_thin, make_events, make_nodes
 from tests.oracle import Explicit, all_pairs, pair_table
 

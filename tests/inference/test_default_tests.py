@@ -8,8 +8,8 @@ from scipy import stats
 
 import dcnet
 from dcnet import InputError
-from dcnet._inference import strata
-from dcnet._inference.cosines import trend_statistic
+from dcnet._hypotheses import strata
+from dcnet._hypotheses.cosines import trend_statistic
 from tests.networks import allow_thin, make_events, make_nodes, model_of
 from tests.oracle import Explicit, all_pairs, pair_table
 

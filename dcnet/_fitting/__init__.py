@@ -1,0 +1,1 @@
+"""Weights over time, the absorbed effects and the solver. Arrays only."""

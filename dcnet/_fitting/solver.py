@@ -1,0 +1,259 @@
+"""The solver at one time: Newton's method on a concave Poisson likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._fitting.sample import Margins
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import NodeSystem, Projection, reciprocal
+from dcnet._pairs.design import PairDesign
+from dcnet._pairs.rates import Rates
+
+FIRST_RADIUS = 4.0
+_MAX_NODE_STEP = 8.0
+_SMALL_STEP = 0.2
+_MAX_HALVINGS = 30
+# A pair is isolated once subtracting it from a table sum would cost this factor in precision.
+_MAX_CANCELLATION = 1e4
+_MAX_ISOLATED = 200
+
+
+@dataclass(frozen=True)
+class Control:
+    """Stop when the next step would move the fitted log rates by less than `tol`, on average."""
+
+    maxiter: int = 200
+    tol: float = 1e-7
+
+
+@dataclass(frozen=True)
+class Start:
+    """A guess. `inflow` is each receiver's rate before its own effect; `b` is its projection.
+
+    `rates` are those at `gamma` in a design that is fixed in time, where any weighting has them.
+    If gamma `is_near` its solution, the node effects first settle alone, in far cheaper steps.
+    """
+
+    gamma: Array
+    inflow: Array | None = None
+    b: Array | None = None
+    rates: Rates | None = None
+    is_near: bool = False
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find ``mu = u[i] * v[j] * exposure * exp(z'gamma)`` with the given margins.
+
+    With `hold_gamma`, gamma stays at its start. With effects "fixed", u and v are `given`.
+    """
+
+    design: PairDesign
+    exposure: Array
+    margins: Margins
+    effects: str
+    hold_gamma: bool = False
+    given: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameter values, with their rates and likelihood."""
+
+    gamma: Array
+    rates: Rates
+    system: NodeSystem
+    objective: float
+
+    @property
+    def u(self) -> Array:
+        return self.system.u
+
+    @property
+    def v(self) -> Array:
+        return self.system.v
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The estimates, and the last point evaluated, which is within the tolerance of them."""
+
+    gamma: Array
+    u: Array
+    v: Array
+    converged: bool
+    point: Point
+    found_projection: Projection | None
+
+    @cached_property
+    def projection(self) -> Projection:
+        point = self.point
+        return self.found_projection or Projection.of(point.rates, point.system)
+
+    def start(self) -> Start:
+        """A start for a nearby problem."""
+        inflow = self.point.rates.matrix.column_sums(self.u / self.u.max())
+        b = None if self.found_projection is None else self.found_projection.b
+        rates = self.point.rates
+        return Start(self.point.gamma, inflow, b, None if rates.design.varies else rates)
+
+
+def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
+    """Solve from the start and, if that fails, from zero. The margins must not all be zero."""
+    zero = np.zeros(len(problem.margins.z))
+    with np.errstate(all="ignore"):  # a trial step may overflow; its objective then rejects it
+        if start is not None and start.is_near:
+            settled = _newton(replace(problem, hold_gamma=True), start, replace(control, tol=1e-4))
+            inflow = settled.start().inflow if settled.converged else start.inflow
+            start = replace(start, inflow=inflow, rates=settled.point.rates)
+        solution = _newton(problem, start or Start(zero), control)
+        if not solution.converged and start is not None:
+            solution = _newton(problem, Start(start.gamma if problem.hold_gamma else zero), control)
+    return solution
+
+
+def _newton(problem: Problem, start: Start, control: Control) -> Solution:
+    margins = problem.margins
+    rates = start.rates if start.rates and start.rates.design is problem.design else None
+    point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
+    guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
+    for _ in range(control.maxiter):
+        if not np.isfinite(point.objective):
+            break
+        if n_isolated < _MAX_ISOLATED and (heavy := _cancelling_pairs(problem, point)) is not None:
+            n_isolated += len(heavy[0])
+            design, source = problem.design.isolate(*heavy)
+            exposure = problem.exposure[source] * (design.pieces.weight > 0)
+            problem = replace(problem, design=design, exposure=exposure)
+            point = _evaluate(problem, point.gamma, point.u, point.v)
+        step = _Step.at(problem, point, guess, radius)
+        if not np.isfinite(step.decrement):
+            break
+        if step.decrement <= control.tol**2 * margins.total:
+            return Solution(*step.taken(point, 1.0), True, point, step.projection)
+        guess = None if step.projection is None else step.projection.b
+        found = _line_search(problem, point, step)
+        if found is None:
+            break
+        if np.abs(step.gamma).sum() + step.largest < _SMALL_STEP:
+            found[0].system.borrow_preconditioner(point.system)
+        point, length = found
+        radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
+    return Solution(point.gamma, point.u, point.v, False, point, None)
+
+
+def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
+    margins = problem.margins
+    if problem.given is not None:
+        return problem.given
+    u, v = np.ones(len(margins.rows)), np.ones(len(margins.columns))
+    if problem.effects == "both":
+        v = margins.columns
+        if start.inflow is not None:
+            v = v / np.where(start.inflow > 0, start.inflow, start.inflow.max())
+        v = v / v.max()
+    return u, v
+
+
+def _evaluate(
+    problem: Problem, gamma: Array, u: Array, v: Array, rates: Rates | None = None
+) -> Point:
+    """Scale the rows, then the columns, to their margins. That alone settles thin nodes."""
+    margins, effects = problem.margins, problem.effects
+    rates = rates or Rates.at(problem.design, problem.exposure, gamma)
+    matrix = rates.matrix
+    if effects in ("both", "sender"):
+        u = margins.rows * reciprocal(matrix.row_sums(v))
+    elif effects == "none":
+        u = u * (margins.total / (u @ matrix.row_sums(v)))
+    inflow = matrix.column_sums(u)
+    if effects in ("both", "receiver"):
+        v = margins.columns * reciprocal(inflow)
+    system = NodeSystem(matrix, u, v, effects, inflow)
+    logs = margins.rows @ np.log(u + (margins.rows == 0))
+    logs += margins.columns @ np.log(v + (margins.columns == 0))
+    return Point(gamma, rates, system, float(logs + margins.z @ gamma - system.rows.sum()))
+
+
+def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | None:
+    """The exceptions whose value in the table dwarfs what their nodes really have."""
+    if problem.effects != "both" or point.system.matrix.full is not None:
+        return None
+    index, system = problem.design.index, point.system
+    senders, receivers = index.exception_nodes
+    subtracted = system.matrix.displaced * senders.spread(point.u) * receivers.spread(point.v)
+    real = np.minimum(
+        senders.spread(problem.margins.rows), receivers.spread(problem.margins.columns)
+    )
+    heavy = np.flatnonzero(subtracted > _MAX_CANCELLATION * real)[:_MAX_ISOLATED]
+    return (senders[heavy], receivers[heavy]) if len(heavy) else None
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A Newton step in gamma, log u and log v."""
+
+    gamma: Array
+    senders: Array
+    receivers: Array
+    decrement: float
+    was_cut: bool
+    projection: Projection | None
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point, guess: Array | None, radius: float) -> _Step:
+        margins, system = problem.margins, point.system
+        scores = margins.rows - system.rows, margins.columns - system.columns
+        if problem.effects == "both":
+            # Rows and columns have one total. The rounding between them must not pass for a score.
+            scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
+        if problem.hold_gamma or len(point.gamma) == 0:
+            (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-4)
+            decrement = float(scores[0] @ a + scores[1] @ b)
+            return cls(np.zeros(len(point.gamma)), a, b, decrement, False, None)
+
+        # The node effects' own step and the projection of the covariates share one solve.
+        z_margins = point.rates.z_margins(point.u, point.v)
+        tolerance = np.append(np.full(len(point.gamma), 1e-9), 1e-4)
+        if guess is not None:
+            guess = np.vstack([guess, np.zeros(guess.shape[1])])
+        stacks = [np.vstack(pair) for pair in zip(z_margins, scores, strict=True)]
+        a, b = system.solve(stacks[0], stacks[1], guess, tolerance)
+        squares = point.rates.z_squares(point.u, point.v)
+        projection = Projection.from_solution(a[:-1], b[:-1], z_margins, squares)
+        explained = a @ scores[0] + b @ scores[1]
+        if not np.isfinite(projection.information).all():
+            return cls(point.gamma, a[-1], b[-1], np.nan, False, None)
+        score = margins.z - z_margins[0].sum(axis=1) - explained[:-1]
+        gamma, decrement, was_cut = Spectrum(projection.information, margins.total).step(
+            score, radius
+        )
+        senders, receivers = a[-1] - gamma @ a[:-1], b[-1] - gamma @ b[:-1]
+        return cls(gamma, senders, receivers, decrement + explained[-1], was_cut, projection)
+
+    @cached_property
+    def largest(self) -> float:
+        """The largest change in a node effect."""
+        return max(np.abs(self.senders).max(), np.abs(self.receivers).max())
+
+    def taken(self, point: Point, length: float) -> tuple[Array, Array, Array]:
+        u, v = point.u * np.exp(length * self.senders), point.v * np.exp(length * self.receivers)
+        return point.gamma + length * self.gamma, u, v
+
+
+def _line_search(problem: Problem, point: Point, step: _Step) -> tuple[Point, float] | None:
+    """Halve the step until the likelihood does not fall."""
+    length = min(1.0, (_MAX_NODE_STEP + np.abs(step.gamma).sum()) / (step.largest or 1.0))
+    rounding = 1e-12 * (abs(point.objective) + 10 * problem.margins.total)
+    for _ in range(_MAX_HALVINGS):
+        same_rates = None if step.gamma.any() else point.rates
+        trial = _evaluate(problem, *step.taken(point, length), same_rates)
+        if np.isfinite(trial.objective) and trial.objective >= point.objective - rounding:
+            return trial, length
+        length /= 2
+    return None

@@ -1,0 +1,42 @@
+"""The choices that define a fit, and the thresholds for thin terms and nodes."""
+
+from dataclasses import dataclass, field
+
+from dcnet._fitting.kernels import SHAPES, Weighting, weighting_at
+from dcnet._fitting.solver import Control
+from dcnet._time.axis import Axis
+
+MIN_TERM_EVENTS = 3.0
+MIN_NODE_EVENTS = 1.0
+# An estimate with fewer degrees of freedom is flagged: under five dyads carry its variance.
+FEW_DYADS = 10.0
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How to estimate. Bandwidths are in internal time units."""
+
+    h_nodes: float
+    h_coef: float
+    kernel: str = "gaussian"
+    method: str = "profile"
+    cov_type: str = "dyad"
+    bias_correction: bool = True
+    small_sample: bool = False
+    control: Control = field(default_factory=Control)
+
+    @property
+    def spread(self) -> float:
+        """The kernel's standard deviation at a bandwidth of one."""
+        return SHAPES[self.kernel].spread
+
+    @property
+    def is_static(self) -> bool:
+        """Whether nothing varies in time."""
+        return min(self.h_nodes, self.h_coef) == float("inf")
+
+    def for_nodes(self, time: float, axis: Axis) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_nodes, axis)
+
+    def for_coefficients(self, time: float, axis: Axis) -> Weighting:
+        return weighting_at(self.kernel, time, self.h_coef, axis)

@@ -1,0 +1,237 @@
+"""Weighted least squares on the node effects, by conjugate gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._pairs.rates import PairMatrix, Rates
+
+# Keeps the system definite when groups of nodes never meet.
+_RIDGE = 1e-13
+_MAX_ITERATIONS = 1000
+# Up to this many types, the system for whole types is solved directly, as a preconditioner.
+_MAX_COARSE_TYPES = 64
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 for nodes with no weight."""
+    return (values > 1e-300) / np.maximum(values, 1e-300)
+
+
+class NodeSystem:
+    """The normal equations of ``a[i] + b[j]`` under the weights ``u[i] * M[i, j] * v[j]``.
+
+    `effects` says which of a and b are free: "both", "sender", "receiver", "none" (one common
+    level) or "fixed" (not even that).
+    """
+
+    def __init__(
+        self, matrix: PairMatrix, u: Array, v: Array, effects: str, inflow: Array | None = None
+    ) -> None:
+        self.matrix, self.u, self.v, self.effects = matrix, u, v, effects
+        self.rows = u * matrix.row_sums(v)
+        self.columns = v * (matrix.column_sums(u) if inflow is None else inflow)
+        self.per_row, self.per_column = reciprocal(self.rows), reciprocal(self.columns)
+
+    def solve(
+        self,
+        for_senders: Array,
+        for_receivers: Array,
+        start: Array | None = None,
+        tolerance: float | Array = 1e-10,
+    ) -> tuple[Array, Array]:
+        """Solve for a stack of right-hand sides. `start` is a guess at b."""
+        a, b = np.zeros(for_senders.shape), np.zeros(for_receivers.shape)
+        if self.effects == "sender":
+            a = for_senders * self.per_row
+        elif self.effects == "receiver":
+            b = for_receivers * self.per_column
+        elif self.effects == "none":
+            a += for_senders.sum(axis=1, keepdims=True) / self.rows.sum()
+        elif self.effects == "both" and len(a):
+            scaled = for_senders * self.per_row
+            size = _dots(scaled, for_senders) + _dots(
+                for_receivers * self.per_column, for_receivers
+            )
+            reduced = for_receivers - self.v * self.matrix.column_sums(self.u * scaled)
+            floor = 1e-30 * self.rows.sum()
+            b = self._conjugate_gradients(reduced, start, np.maximum(tolerance**2 * size, floor))
+            a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
+        return a, b
+
+    def per_fitted_total(self) -> tuple[Array, Array]:
+        """One over each row's and each column's total, where an effect reproduces it, or else 0."""
+        per_row = self.per_row * (self.effects in ("both", "sender"))
+        if self.effects == "none":
+            per_row += 1 / self.rows.sum()
+        return per_row, self.per_column * (self.effects in ("both", "receiver"))
+
+    def crowding(self) -> tuple[Array, Array]:
+        """The sum of the squared shares of those totals that each row's and column's pairs have."""
+        squares = PairMatrix(self.matrix.index, self.matrix.values**2)
+        per_row, per_column = self.per_fitted_total()
+        rows = (self.u * per_row) ** 2 * squares.row_sums(self.v**2)
+        return rows, (self.v * per_column) ** 2 * squares.column_sums(self.u**2)
+
+    def borrow_preconditioner(self, nearby: NodeSystem) -> None:
+        """Reuse the preconditioner of a system with almost the same weights."""
+        if "coarse_correction" in vars(nearby):
+            self.coarse_correction = nearby.coarse_correction
+
+    @cached_property
+    def _through_senders(self) -> Array:
+        return self.u * self.u * self.per_row
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.columns * (1 + _RIDGE)
+
+    @cached_property
+    def _flow(self) -> Array | None:
+        """The weights over the roots of their rows' sums, if the matrix is full."""
+        if self.matrix.full is None:
+            return None
+        flow = self.matrix.full * self.v
+        flow *= (self.u * np.sqrt(self.per_row))[:, None]
+        return flow
+
+    def _reduced(self, b: Array) -> Array:
+        """Multiply by the receivers' system, from which the senders are eliminated."""
+        if self._flow is not None:
+            return self._diagonal * b - b @ self._flow.T @ self._flow
+        inner = self.matrix.row_sums(self.v * b)
+        inner *= self._through_senders
+        outer = self.matrix.column_sums(inner)
+        outer *= self.v
+        return np.subtract(self._diagonal * b, outer, out=outer)
+
+    @cached_property
+    def coarse_correction(self) -> Array | None:
+        """What the exact inverse for whole types adds to the diagonal one."""
+        index = self.matrix.index
+        senders, receivers = index.sender_types, index.receiver_types
+        if not (receivers.size > 1 and max(senders.size, receivers.size) <= _MAX_COARSE_TYPES):
+            return None
+        if self.matrix.full is not None:
+            flow = (
+                (senders.marks.T * self.u) @ self.matrix.full @ (receivers.marks * self.v[:, None])
+            )
+            return _beyond_diagonal(flow)
+        sender, receiver = index.exception_nodes
+        excess = self.matrix.excess * sender.spread(self.u) * receiver.spread(self.v)
+        flow = index.table_totals(self.u, self.v) * self.matrix.table
+        flow += np.bincount(index.exception_cells, excess, index.n_cells).reshape(flow.shape)
+        return _beyond_diagonal(flow)
+
+    def _solved_directly(self, target: Array) -> Array | None:
+        """The receivers' solution, for a full matrix and many targets."""
+        if self.matrix.full is None or 4 * len(target) < len(self.v):
+            return None
+        root, system = _scaled_system(self.u[:, None] * self.matrix.full * self.v, _RIDGE)
+        try:
+            return np.linalg.solve(system, (target * root).T).T * root
+        except np.linalg.LinAlgError:
+            return None
+
+    @cached_property
+    def _per_diagonal(self) -> Array:
+        """One over the system's diagonal. A pair that dominates both its nodes lowers it."""
+        index = self.matrix.index
+        if len(index.exceptions) <= max(index.shape):
+            return self.per_column
+        if self._flow is not None:
+            own = np.einsum("ij,ij->j", self._flow, self._flow)
+        else:
+            senders, receivers = index.exception_nodes
+            squares = np.square(index.own(self.matrix.values))
+            own = self.v**2 * receivers.sum(squares * senders.spread(self._through_senders))
+        return reciprocal(np.maximum(self.columns - own, 1e-3 * self.columns))
+
+    def _precondition(self, residual: Array) -> Array:
+        guess = residual * self._per_diagonal
+        if self.coarse_correction is not None:
+            types = self.matrix.index.receiver_types
+            if self._flow is not None:
+                return guess + residual @ types.marks @ self.coarse_correction @ types.marks.T
+            guess += types.spread(types.sum(residual) @ self.coarse_correction)
+        return guess
+
+    def _conjugate_gradients(self, target: Array, start: Array | None, goal: Array) -> Array:
+        if (direct := self._solved_directly(target)) is not None:
+            start = direct
+        b = np.zeros(target.shape) if start is None else start.copy()
+        residual = target if start is None else target - self._reduced(b)
+        if direct is not None and (_dots(residual, residual * self.per_column) <= goal).all():
+            return b
+        direction = self._precondition(residual)
+        size = _dots(residual, direction)
+        for _ in range(_MAX_ITERATIONS):
+            unsolved = size > goal
+            if not unsolved.any():
+                break
+            image = self._reduced(direction)
+            curvature = _dots(direction, image)
+            unsolved &= curvature > 0
+            step = np.divide(size, curvature, out=np.zeros(len(b)), where=unsolved)[:, None]
+            b += step * direction
+            residual -= step * image
+            guess = self._precondition(residual)
+            previous, size = size, _dots(residual, guess) * unsolved
+            direction *= np.divide(size, previous, out=np.zeros(len(b)), where=unsolved)[:, None]
+            direction += guess
+        return b
+
+
+def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
+    """The receivers' system under these weights with a diagonal of one, and what scales it so."""
+    totals = np.maximum(flow, 0, out=flow).sum(axis=0)
+    root = np.sqrt(reciprocal(totals))
+    flow *= np.sqrt(reciprocal(flow.sum(axis=1)))[:, None]
+    flow *= root
+    # The common level is arbitrary, so its eigenvalue is set to one.
+    level = np.sqrt(totals / totals.sum())
+    system = np.outer(level, level)
+    system -= flow.T @ flow
+    system.flat[:: len(root) + 1] += 1 + ridge
+    return root, system
+
+
+def _beyond_diagonal(flow: Array) -> Array:
+    root, system = _scaled_system(flow, 1e-7)
+    return root[:, None] * (np.linalg.inv(system) - np.eye(len(root))) * root
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("kn,kn->k", left, right)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The covariates' fit on the node effects: ``Zt = Z - a[:, i] - b[:, j]``.
+
+    `information` is the sum of ``mu * Zt Zt'``; `squares` is the same for Z itself.
+    """
+
+    a: Array
+    b: Array
+    information: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, rates: Rates, system: NodeSystem, guess: Array | None = None) -> Projection:
+        """Project under the weights of a system that is built on these rates; `guess` is at b."""
+        margins = rates.z_margins(system.u, system.v)
+        a, b = system.solve(*margins, guess, tolerance=1e-12)
+        return cls.from_solution(a, b, margins, rates.z_squares(system.u, system.v))
+
+    @classmethod
+    def from_solution(
+        cls, a: Array, b: Array, margins: tuple[Array, Array], squares: Array
+    ) -> Projection:
+        """Complete a projection whose normal equations are solved."""
+        information = squares - a @ margins[0].T - b @ margins[1].T
+        return cls(a, b, (information + information.T) / 2, squares)

@@ -1,0 +1,1 @@
+"""What the past events of a pair amount to at each time."""

@@ -1,0 +1,191 @@
+"""History terms as step functions of time, listed only where they are not zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dcnet._base.aliases import Array, Window
+from dcnet._base.errors import InputError
+from dcnet._base.timeline import Timeline, order_by, snapped, starts_run
+from dcnet._data.network import EventLog, Marked, Options
+from dcnet._formula.parse import Variable
+from dcnet._history.decay import FAINTEST
+from dcnet._history.paths import TRIADS, Links, chained, triads
+from dcnet._time.clock import Clock
+from dcnet._time.widths import in_months
+
+# After this many half-lives, what came before the first event is mostly forgotten.
+_MEMORY = 3
+_SHORTEST_HALF_LIFE = 0.1
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A count for each pair. Each row's value holds over (start, stop], or fades from its start."""
+
+    timeline: Timeline
+    value: Array
+    lookback: Lookback | None = None
+
+    def at(self, keys: Array, times: Array | None, just_before: bool) -> Array:
+        """The count at the times, or just after them."""
+        rows = self.timeline.row_at(keys, times, just_before)
+        counts = np.append(self.value, 0.0)[rows]
+        if self.lookback is None or self.lookback.half_life is None or times is None:
+            return counts
+        now = np.floor(times) if self.lookback.stepped else times
+        age = np.maximum(now - np.append(self.timeline.start, 0)[rows], 0)
+        return np.maximum(counts * 2 ** (-age / self.lookback.half_life), FAINTEST * (rows >= 0))
+
+
+@dataclass(frozen=True)
+class Lookback:
+    """How long an event counts. In steps, it counts for `width` whole later ones.
+
+    Where the calendar makes that number vary, `stops` has the end for an event in each step.
+    With a `half_life` it counts for ever, less and less; see `decay` for the `levels`.
+    """
+
+    width: float
+    stepped: bool = False
+    stops: Array | None = None
+    half_life: float | None = None
+    levels: Array | None = None
+
+    @classmethod
+    def of(cls, term: Variable, clock: Clock, window: Window) -> Lookback:
+        value, label, step = term.width, f"The width of {term.name}(), w", clock.step
+        if term.half_life is not None:
+            half_life = clock.to_width(term.half_life, f"In {term.name}(), half_life")
+            if step is not None and half_life < _SHORTEST_HALF_LIFE:
+                raise InputError(
+                    f"half_life={term.half_life!r} is far shorter than the data's step of "
+                    f"{clock.describe_step()}, so {term.name}() would see nothing. Lengthen it."
+                )
+            return cls(np.inf, step is not None, None, half_life if half_life < np.inf else None)
+        width = np.inf if value is None else clock.to_width(value, label)
+        if step is None:
+            return cls(width)
+        # "30D" means one month, whatever that month's length.
+        whole = float(np.floor(width + (0.5 if step.unit == "month" else 1e-6)))
+        if whole < 1:
+            raise InputError(
+                f"{label}={value!r} is shorter than the data's step of {clock.describe_step()}, so "
+                "it would see nothing. Look back at least one step."
+            )
+        months = in_months(value)
+        if not months or months % 1 or clock.kind != "date" or step.unit == "month":
+            return cls(whole, True)
+        steps = np.arange(window[1] + 1)
+        labels = replace(clock, period=None).to_index(steps).tz_localize(None)
+        first_seen = clock.to_floats(labels - pd.DateOffset(months=int(months)), label)
+        return cls(whole, True, np.searchsorted(first_seen, steps + 1e-9).astype(float))
+
+    def spans(self, times: Array) -> tuple[Array, Array]:
+        """From when until when the events at these times count."""
+        start = np.floor(times) + 1 if self.stepped else times
+        return start, start + self.width if self.stops is None else self.stops[
+            np.clip(times, 0, len(self.stops) - 1).astype(int)
+        ]
+
+    @property
+    def memory(self) -> float:
+        """How far back the past matters."""
+        return self.width if self.half_life is None else _MEMORY * self.half_life
+
+
+def source_of(term: Variable, logs: tuple[EventLog, EventLog], marked: Marked | None) -> EventLog:
+    """The events that feed a term. `logs` has those before the window and those in it."""
+    if term.marks is None or marked is None:
+        return logs[0].followed_by(logs[1])
+    return marked.source(term.marks)
+
+
+def history_steps(log: EventLog, kind: str, lookback: Lookback, n: int, options: Options) -> Steps:
+    """The count of the given kind over the past. `n` counts the receivers."""
+    if kind != "inertia" and (kind == "four_cycles") == options.one_mode:
+        raise InputError(
+            "four_cycles() is closure in a bipartite network. Use transitivity() or cycles()."
+            if options.one_mode
+            else f"{kind}() needs nodes that both send and receive, so a bipartite network does "
+            "not define it. Use inertia() or four_cycles()."
+        )
+    time, expiry = lookback.spans(log.time)
+    expiry, count = snapped(expiry, time), log.weighted(np.ones(len(log)))
+    rows, i, j = np.arange(len(time)), log.sender, log.receiver
+    if options.undirected:
+        rows, i, j = np.append(rows, rows[i != j]), np.append(i, j[i != j]), np.append(j, i[i != j])
+    if kind == "reciprocity":
+        i, j = j, i
+    if lookback.half_life is not None:
+        return _faded_counts(i * n + j, time[rows], count[rows], lookback)
+    edges = _count_spans(i * n + j, time[rows], expiry[rows], count[rows])
+    if kind == "four_cycles":
+        return _four_cycles(Links.of(edges.timeline, n), n)
+    if kind not in TRIADS:
+        return edges
+    paths = triads(Links.of(edges.timeline, n), kind, options.drops_loops)
+    return _count_spans(paths.i * n + paths.j, paths.start, paths.stop, np.ones(len(paths.i)))
+
+
+def _count_spans(keys: Array, start: Array, stop: Array, count: Array) -> Steps:
+    """The sum of the counts of each key's spans that cover each time."""
+    keys, times = np.tile(keys, 2), np.append(start, stop)
+    order = order_by(keys, times)
+    keys, times, changes = keys[order], times[order], np.append(count, -count)[order]
+    settled = np.roll(starts_run(keys, times), -1)  # the last change at each key and time
+    if (count % 1).any():  # amounts do not cancel exactly, so each key is summed alone
+        level = pd.Series(changes).groupby(keys).cumsum().to_numpy().clip(min=FAINTEST)
+        level = level * (np.cumsum(np.sign(changes)) > 0)
+    else:
+        level = np.cumsum(changes)
+    keys, times, level = keys[settled], times[settled], level[settled]
+    changed = starts_run(keys, level)
+    keys, times, level = keys[changed], times[changed], level[changed]
+    rows = np.flatnonzero(level > 0)
+    return Steps(Timeline(keys[rows], times[rows], times[rows + 1]), level[rows])
+
+
+def _faded_counts(keys: Array, start: Array, count: Array, lookback: Lookback) -> Steps:
+    """The count just after each event. In steps, that is one step later."""
+    assert lookback.half_life is not None
+    order = order_by(keys, start)
+    firsts = np.flatnonzero(starts_run(keys[order], start[order]))
+    keys, start, level = (
+        keys[order][firsts],
+        start[order][firsts],
+        np.add.reduceat(count[order], firsts),
+    )
+    is_first = starts_run(keys)
+    kept = np.exp2(-np.maximum(np.diff(start, prepend=0), 0) / lookback.half_life) * ~is_first
+    # Each round doubles the number of earlier events that a level holds.
+    reach = 1
+    while kept.any():
+        level[reach:] += kept[reach:] * level[:-reach]
+        kept[reach:] = kept[reach:] * kept[:-reach]
+        reach *= 2
+    stop = np.where(np.roll(is_first, -1), np.inf, np.roll(start, -1))
+    level *= 2 ** (-lookback.stepped / lookback.half_life)
+    return Steps(Timeline(keys, start, stop), level, lookback)
+
+
+def _four_cycles(edges: Links, n: int) -> Steps:
+    """Count the paths from i to a receiver, back to another sender, and on to j."""
+    wedges, first = chained(edges, edges.backwards(), "four_cycles")
+    wedges, middle = wedges.take(apart := wedges.i != wedges.j), edges.j[first[apart]]
+    size = int(edges.i.max()) + 1
+    shared = _count_spans(wedges.i * size + wedges.j, *wedges[2:], np.ones(len(middle)))
+    links = Links(
+        *np.divmod(shared.timeline.key, size), shared.timeline.start, shared.timeline.stop
+    )
+    paths, first = chained(links, edges, "four_cycles")
+    # Each wedge also made one path that returns to the receiver through which it came.
+    return _count_spans(
+        np.append(paths.i * n + paths.j, wedges.i * n + middle),
+        np.append(paths.start, wedges.start),
+        np.append(paths.stop, wedges.stop),
+        np.append(shared.value[first], -np.ones(len(middle))),
+    )

@@ -1,0 +1,1 @@
+"""The tests of trend and heterogeneity. Arrays only."""

@@ -1,0 +1,1 @@
+"""The covariates and rates of all pairs, without a row for each."""

@@ -1,0 +1,1 @@
+"""The user's times and lengths of time, as floats or steps."""

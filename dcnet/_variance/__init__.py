@@ -1,0 +1,1 @@
+"""Influences, and the one way from them to a covariance. Arrays only."""

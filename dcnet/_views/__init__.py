@@ -1,0 +1,1 @@
+"""Records as tidy frames and notes, in the labels and units of the user."""
