@@ -7,18 +7,11 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few, suggestion
+from dcnet._history.terms import TERMS
 
 EARTH_RADIUS_KM = 6371.0088
 
-HISTORY_HELPERS = (
-    "inertia",
-    "reciprocity",
-    "transitivity",
-    "cycles",
-    "shared_senders",
-    "shared_receivers",
-    "four_cycles",
-)
+HISTORY_HELPERS = tuple(TERMS)
 HISTORY_KEYWORDS = ("w", "half_life", "weight", "where")
 
 
@@ -27,7 +20,7 @@ def check_history_arguments(
 ) -> None:
     """Closure terms count nodes, not events, so they neither fade nor take weights."""
     where = f"{name}() in {typed!r}"
-    known = HISTORY_KEYWORDS if name in ("inertia", "reciprocity") else ("w", "where")
+    known = HISTORY_KEYWORDS if TERMS[name].closure is None else ("w", "where")
     if unknown := [keyword for keyword in given if keyword not in known]:
         cause = " It counts nodes, not events." * (unknown[0] in HISTORY_KEYWORDS)
         raise InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,9 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError
 from dcnet._base.timeline import Timeline, order_by, snapped, starts_run
 from dcnet._data.network import EventLog, Marked, Options
-from dcnet._formula.parse import Variable
 from dcnet._history.decay import FAINTEST
-from dcnet._history.paths import TRIADS, Links, chained, triads
+from dcnet._history.paths import Links, count_spans
+from dcnet._history.terms import TERMS
 from dcnet._time.clock import Clock
 from dcnet._time.widths import in_months
 
@@ -56,7 +57,8 @@ class Lookback:
     levels: Array | None = None
 
     @classmethod
-    def of(cls, term: Variable, clock: Clock, window: Window) -> Lookback:
+    def of(cls, term: Any, clock: Clock, window: Window) -> Lookback:
+        """That of a formula's history variable, in the clock's units."""
         value, label, step = term.width, f"The width of {term.name}(), w", clock.step
         if term.half_life is not None:
             half_life = clock.to_width(term.half_life, f"In {term.name}(), half_life")
@@ -97,56 +99,35 @@ class Lookback:
         return self.width if self.half_life is None else _MEMORY * self.half_life
 
 
-def source_of(term: Variable, logs: tuple[EventLog, EventLog], marked: Marked | None) -> EventLog:
+def source_of(term: Any, logs: tuple[EventLog, EventLog], marked: Marked | None) -> EventLog:
     """The events that feed a term. `logs` has those before the window and those in it."""
     if term.marks is None or marked is None:
         return logs[0].followed_by(logs[1])
     return marked.source(term.marks)
 
 
-def history_steps(log: EventLog, kind: str, lookback: Lookback, n: int, options: Options) -> Steps:
-    """The count of the given kind over the past. `n` counts the receivers."""
-    if kind != "inertia" and (kind == "four_cycles") == options.one_mode:
+def history_steps(log: EventLog, name: str, lookback: Lookback, n: int, options: Options) -> Steps:
+    """The named term's count over the past. `n` counts the receivers."""
+    if options.network not in (term := TERMS[name]).networks:
+        defined = (f"{other}()" for other, x in TERMS.items() if options.network in x.networks)
         raise InputError(
-            "four_cycles() is closure in a bipartite network. Use transitivity() or cycles()."
-            if options.one_mode
-            else f"{kind}() needs nodes that both send and receive, so a bipartite network does "
-            "not define it. Use inertia() or four_cycles()."
+            f"This {options.network} network does not define {name}(); only "
+            f"{' and '.join(term.networks)} ones do. Use one of {', '.join(defined)}."
         )
     time, expiry = lookback.spans(log.time)
     expiry, count = snapped(expiry, time), log.weighted(np.ones(len(log)))
     rows, i, j = np.arange(len(time)), log.sender, log.receiver
     if options.undirected:
         rows, i, j = np.append(rows, rows[i != j]), np.append(i, j[i != j]), np.append(j, i[i != j])
-    if kind == "reciprocity":
+    if term.backwards:
         i, j = j, i
     if lookback.half_life is not None:
         return _faded_counts(i * n + j, time[rows], count[rows], lookback)
-    edges = _count_spans(i * n + j, time[rows], expiry[rows], count[rows])
-    if kind == "four_cycles":
-        return _four_cycles(Links.of(edges.timeline, n), n)
-    if kind not in TRIADS:
-        return edges
-    paths = triads(Links.of(edges.timeline, n), kind, options.drops_loops)
-    return _count_spans(paths.i * n + paths.j, paths.start, paths.stop, np.ones(len(paths.i)))
-
-
-def _count_spans(keys: Array, start: Array, stop: Array, count: Array) -> Steps:
-    """The sum of the counts of each key's spans that cover each time."""
-    keys, times = np.tile(keys, 2), np.append(start, stop)
-    order = order_by(keys, times)
-    keys, times, changes = keys[order], times[order], np.append(count, -count)[order]
-    settled = np.roll(starts_run(keys, times), -1)  # the last change at each key and time
-    if (count % 1).any():  # amounts do not cancel exactly, so each key is summed alone
-        level = pd.Series(changes).groupby(keys).cumsum().to_numpy().clip(min=FAINTEST)
-        level = level * (np.cumsum(np.sign(changes)) > 0)
-    else:
-        level = np.cumsum(changes)
-    keys, times, level = keys[settled], times[settled], level[settled]
-    changed = starts_run(keys, level)
-    keys, times, level = keys[changed], times[changed], level[changed]
-    rows = np.flatnonzero(level > 0)
-    return Steps(Timeline(keys[rows], times[rows], times[rows + 1]), level[rows])
+    edges, counts = count_spans(i * n + j, time[rows], expiry[rows], count[rows])
+    if term.closure is None:
+        return Steps(edges, counts)
+    paths, counts = term.closure.paths(Links.of(edges, n), name, options.drops_loops)
+    return Steps(*count_spans(paths.i * n + paths.j, paths.start, paths.stop, counts))
 
 
 def _faded_counts(keys: Array, start: Array, count: Array, lookback: Lookback) -> Steps:
@@ -170,22 +151,3 @@ def _faded_counts(keys: Array, start: Array, count: Array, lookback: Lookback) -
     stop = np.where(np.roll(is_first, -1), np.inf, np.roll(start, -1))
     level *= 2 ** (-lookback.stepped / lookback.half_life)
     return Steps(Timeline(keys, start, stop), level, lookback)
-
-
-def _four_cycles(edges: Links, n: int) -> Steps:
-    """Count the paths from i to a receiver, back to another sender, and on to j."""
-    wedges, first = chained(edges, edges.backwards(), "four_cycles")
-    wedges, middle = wedges.take(apart := wedges.i != wedges.j), edges.j[first[apart]]
-    size = int(edges.i.max()) + 1
-    shared = _count_spans(wedges.i * size + wedges.j, *wedges[2:], np.ones(len(middle)))
-    links = Links(
-        *np.divmod(shared.timeline.key, size), shared.timeline.start, shared.timeline.stop
-    )
-    paths, first = chained(links, edges, "four_cycles")
-    # Each wedge also made one path that returns to the receiver through which it came.
-    return _count_spans(
-        np.append(paths.i * n + paths.j, wedges.i * n + middle),
-        np.append(paths.start, wedges.start),
-        np.append(paths.stop, wedges.stop),
-        np.append(shared.value[first], -np.ones(len(middle))),
-    )

@@ -18,9 +18,10 @@ from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
-from dcnet._history.counters import Counter, Pair
 from dcnet._history.counts import Lookback
 from dcnet._history.decay import FAINTEST
+from dcnet._history.paths import Pair
+from dcnet._history.terms import Counter
 from dcnet._simulation.feedback import Feedback
 from dcnet._simulation.from_fit import UNSOLVED, draw_cell
 
