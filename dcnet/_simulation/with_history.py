@@ -39,12 +39,13 @@ def _hold(count: float, lookback: Lookback) -> tuple[float, float]:
     below = bisect.bisect_left(lookback.levels, count * (1 - _DUST)) - 1
     if below < 0:
         return max(lookback.levels[0] * _DUST, FAINTEST), math.inf
-    usual = _HELD if count > 64 * lookback.levels[0] else 1
+    finer = 2 if below >= len(lookback.levels) - 2 else 1  # the rate may be steep at the top
+    usual, grain = _HELD / finer if count > 64 * lookback.levels[0] else 1, _ROUNDED / finer**2
     length = lookback.half_life * min(usual, math.log2(count / lookback.levels[below]))
     if lookback.stepped:
         length = math.ceil(length)
     power = math.log2(count) - (length - lookback.stepped) / 2 / lookback.half_life
-    rounded = 2 ** (round(power / _ROUNDED) * _ROUNDED)
+    rounded = 2 ** (round(power / grain) * grain)
     is_across = bisect.bisect_left(lookback.levels, rounded) - 1 != below
     return 2**power if is_across else rounded, length
 
