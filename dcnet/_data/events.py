@@ -10,6 +10,7 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
+from dcnet._data.meaning import Ledger, read_counting, row_sizes
 from dcnet._data.network import EventLog, Labels, Options
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
@@ -31,6 +32,7 @@ class EventColumns:
     count: Array | None
     clock: Clock
     binned: bool
+    counting: str
 
     def coded(self, sender: Array, receiver: Array) -> EventLog:
         """The events in order of time, under the given node codes."""
@@ -84,7 +86,7 @@ def read_events(
     counts: Any,
     time_step: Any,
     options: Options,
-    notes: list[str],
+    ledger: Ledger,
     code: TimeCode,
 ) -> EventColumns:
     """Check the sender, receiver, time and counts columns."""
@@ -106,24 +108,31 @@ def read_events(
             raise missing_error(name, "events", events.index[gap])
     keep = ~np.logical_or.reduce(list(gaps.values()))
     if not keep.all():
-        notes.append(f"Dropped {counted((~keep).sum(), 'row')} of events with missing values.")
+        ledger.notes.append(
+            f"Dropped {counted((~keep).sum(), 'row')} of events with missing values."
+        )
     if count is not None:
         count = count[keep]
     if not keep.any() or (count is not None and not count.any()):
         raise InputError("There are no events to fit. Check the table, subset= and counts=.")
     if not keep.all():
         sender, receiver, time = sender[keep], receiver[keep], time[keep]
-    notes += filter(None, [digit_dates_note(time, label)])
+    ledger.notes += filter(None, [digit_dates_note(time, label)])
     clock = Clock.of(time, code)
     times = clock.to_floats(time, "time")
     if not np.abs(times).max() < _LARGEST_TIME:
         raise InputError(f"{label} holds {time.max()}, which is no real time. Correct its row.")
-    clock, binned = with_step(clock, times, time_step), False
+    counting = read_counting(count, options.amounts, ledger)
+    n_events = len(times) if (sizes := row_sizes(count, counting)) is None else sizes.sum()
+    clock, binned = with_step(clock, times, n_events, time_step), False
+    if isinstance(time_step, str) and time_step == "auto":
+        steps = "continuous time" if clock.step is None else f"steps of {clock.describe_step()}"
+        ledger.guess("time_step", steps)
     if clock.step is not None:
         positions = clock.in_steps(times)
         values, times = pd.unique(positions), np.floor(positions) + 0.5
         binned = bool(np.abs(values - clock.nameable_step(values)).max() > 1e-9)
-    return EventColumns(sender, receiver, times, count, clock, binned)
+    return EventColumns(sender, receiver, times, count, clock, binned, counting)
 
 
 def drop_self_loops(log: EventLog, options: Options, notes: list[str]) -> EventLog:

@@ -9,6 +9,7 @@ from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, first_few
 from dcnet._data.events import drop_self_loops, read_events
 from dcnet._data.from_tables import check_size
+from dcnet._data.meaning import Ledger
 from dcnet._data.network import Attributes, Labels, Network, Options
 from dcnet._data.window import cut_to_window
 from dcnet._time.dates import TimeCode
@@ -36,6 +37,7 @@ def read_arrays(
     options: Options,
     window: Any,
     time_step: Any,
+    ledger: Ledger,
 ) -> Network:
     """Check an (m, 3) array or frame of sender code, receiver code and time."""
     if np.ndim(endog) != 2 or np.shape(endog)[1] != 3:
@@ -51,26 +53,32 @@ def read_arrays(
         if np.shape(counts) != (len(frame),):
             raise InputError(f"counts must have one number for each of the {len(frame)} rows.")
         frame = frame.assign(counts=np.asarray(counts))
-    notes: list[str] = []
     events = read_events(
         frame,
         _COLUMNS,
         "counts" if "counts" in frame else None,
         time_step,
         options,
-        notes,
+        ledger,
         TimeCode(),
     )
     codes = [_whole_codes(events.sender), _whole_codes(events.receiver)]
     shape = _shape(codes, exog, n_nodes, options)
     check_size(*shape, options)
-    log = drop_self_loops(events.coded(*codes), options, notes)
-    seen = cut_to_window(log, window, events.clock, events.binned, notes)
+    log = drop_self_loops(events.coded(*codes), options, ledger.notes)
+    seen = cut_to_window(log, window, events, options, ledger)
     senders, receivers = (pd.RangeIndex(n, name="node") for n in shape)
-    labels = Labels(senders, receivers, events.clock)
-    nodes = Attributes.bare(shape[0]), Attributes.bare(shape[1])
     return Network(
-        seen.events, seen.earlier, *nodes, None, None, seen.axis, options, labels, tuple(notes)
+        events=seen.events,
+        earlier=seen.earlier,
+        senders=Attributes.bare(shape[0]),
+        receivers=Attributes.bare(shape[1]),
+        dyads=None,
+        dyad_fill=None,
+        axis=seen.axis,
+        options=options,
+        labels=Labels(senders, receivers, events.clock),
+        counting=events.counting,
     )
 
 

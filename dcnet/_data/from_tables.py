@@ -24,6 +24,7 @@ from dcnet._data.attributes import (
 )
 from dcnet._data.events import EventColumns, drop_self_loops, read_events, select_rows
 from dcnet._data.marks import WholeTable, read_marked
+from dcnet._data.meaning import Ledger
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
 from dcnet._data.window import cut_to_window
 from dcnet._time.dates import TimeCode
@@ -140,14 +141,15 @@ def read_network(
     window: Any,
     dyad_fill: Any,
     marks: Collection[tuple[Any, str | None]],
+    ledger: Ledger,
 ) -> Network:
     """Check and code the tables. `used` lists the formula's columns by source.
 
     `marks` has the (weight, where) of each history term that has either.
     """
-    notes: list[str] = []
+    notes = ledger.notes
     events = read_events(
-        tables.events, tables.columns, tables.counts, tables.time_step, options, notes, tables.code
+        tables.events, tables.columns, tables.counts, tables.time_step, options, ledger, tables.code
     )
     timing = Timing(tables.spells, tables.columns[2], events.clock)
     sides = _read_sides(tables, events, timing, used, marks, options, notes)
@@ -162,7 +164,7 @@ def read_network(
         log = _drop_barred(log, dyads, len(labels.receivers), notes)
         if not used["dyad"] and options.risk_set == "all" and not is_panel:
             dyads = None
-    seen = cut_to_window(log, window, events.clock, events.binned, notes)
+    seen = cut_to_window(log, window, events, options, ledger)
     check_size(len(labels.senders), len(labels.receivers), options)
     marked = None
     if marks:
@@ -170,21 +172,21 @@ def read_network(
             tables.whole, marks, tables.counts, sides, labels, seen.axis.window, options, notes
         )
     fill = fill_values(dyad_fill, used["dyad"])
-    nodes = sides[0].attributes, sides[1].attributes
     shown = colouring_columns(sides[:1] if options.one_mode else sides)
     return Network(
-        seen.events,
-        seen.earlier,
-        *nodes,
-        dyads,
-        fill,
-        seen.axis,
-        options,
-        labels,
-        tuple(notes),
-        shown,
-        (*sides[0].changing, *sides[1].changing),
-        marked,
+        events=seen.events,
+        earlier=seen.earlier,
+        senders=sides[0].attributes,
+        receivers=sides[1].attributes,
+        dyads=dyads,
+        dyad_fill=fill,
+        axis=seen.axis,
+        options=options,
+        labels=labels,
+        counting=events.counting,
+        node_columns=shown,
+        changing=sides[0].changing + sides[1].changing,
+        marked=marked,
     )
 
 

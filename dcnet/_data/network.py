@@ -14,9 +14,6 @@ from dcnet._base.timeline import Timeline, starts_run
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 
-# Whole numbers that average this much are taken for amounts.
-_LARGE_COUNT = 1000
-
 
 @dataclass(frozen=True)
 class Options:
@@ -28,6 +25,8 @@ class Options:
     risk_set: str = "all"
     missing: str = "raise"
     amounts: bool | None = None
+    empty_steps: str | None = None
+    rich_panel: bool | None = None
 
     def __post_init__(self) -> None:
         check_option("network", self.network, ("directed", "undirected", "bipartite"))
@@ -35,8 +34,11 @@ class Options:
         check_option("self_loops", self.self_loops, ("drop", "keep"))
         check_option("risk_set", self.risk_set, ("all", "dyads"))
         check_option("missing", self.missing, ("raise", "drop"))
-        if self.amounts is not None:
-            check_flag("amounts", self.amounts)
+        if self.empty_steps is not None:
+            check_option("empty_steps", self.empty_steps, ("observed", "unobserved"))
+        for keyword, flag in (("amounts", self.amounts), ("rich_panel", self.rich_panel)):
+            if flag is not None:
+                check_flag(keyword, flag)
         if self.undirected and self.effects in ("sender", "receiver"):
             raise InputError(
                 f"effects={self.effects!r} needs a direction, and the network is undirected. "
@@ -105,11 +107,15 @@ class EventLog:
         return EventLog(self.sender[rows], self.receiver[rows], self.time[rows], count)
 
     def followed_by(self, other: EventLog) -> EventLog:
-        ends = (
-            np.append(getattr(self, x), getattr(other, x)) for x in ("sender", "receiver", "time")
+        """These events and the others, in order of time."""
+        log = EventLog(
+            np.append(self.sender, other.sender),
+            np.append(self.receiver, other.receiver),
+            np.append(self.time, other.time),
+            np.concatenate([own.weighted(np.ones(len(own))) for own in (self, other)]),
         )
-        counts = [log.weighted(np.ones(len(log))) for log in (self, other)]
-        return replace(EventLog(*ends), count=np.concatenate(counts))
+        is_sorted = (log.time[1:] >= log.time[:-1]).all()
+        return log if is_sorted else log[np.argsort(log.time, kind="stable")]
 
     @property
     def total(self) -> float:
@@ -174,7 +180,7 @@ class Network:
     """Everything that a design is built from.
 
     `events` lie in the window and `earlier` before it. A dyad's key is
-    ``sender * n_receivers + receiver``. `notes` say what was left out. `node_columns` has the
+    ``sender * n_receivers + receiver``. `counting` is as in `Meaning`. `node_columns` has the
     attributes that can colour a figure, for the senders and, if bipartite, then the receivers.
     Those that are `changing` in time have their first values there.
     """
@@ -188,22 +194,18 @@ class Network:
     axis: Axis
     options: Options
     labels: Labels
-    notes: tuple[str, ...] = ()
+    counting: str
     node_columns: dict[str, Any] = field(default_factory=dict)
     changing: tuple[str, ...] = ()
     marked: Marked | None = None
 
+    def __post_init__(self) -> None:
+        if self.options.rich_panel and not self.axis.stepped:
+            raise InputError("rich_panel=True needs times in steps. Pass time_step=, or omit it.")
+
     @property
     def window(self) -> Window:
         return self.axis.window
-
-    @property
-    def has_amounts(self) -> bool:
-        """Whether the counts measure something, such as dollars, in a unit that is arbitrary."""
-        events = self.events
-        if self.options.amounts is not None:
-            return self.options.amounts
-        return not events.whole or events.total >= _LARGE_COUNT * len(events)
 
     @property
     def shape(self) -> tuple[int, int]:

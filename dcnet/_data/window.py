@@ -1,6 +1,6 @@
 """Choosing the time that is observed, and cutting the events to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,12 @@ import pandas as pd
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted
 from dcnet._base.timeline import starts_run
-from dcnet._data.network import EventLog, Network
+from dcnet._data.events import EventColumns
+from dcnet._data.meaning import Ledger, comes_in_waves, row_sizes, skips_empty_steps
+from dcnet._data.network import EventLog, Network, Options
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 from dcnet._time.steps import MAX_STEPS
-
-# If nine in ten of the times with any row have this many, a time with none was not observed.
-_WAVE_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -27,17 +26,12 @@ class Observed:
     axis: Axis
 
 
-def comes_in_waves(log: EventLog) -> bool:
-    """Whether there are several distinct times, and nearly all are busy."""
-    firsts = np.flatnonzero(starts_run(log.time))
-    if not 1 < len(firsts) <= len(log) / _WAVE_ROWS:
-        return False
-    return bool(np.quantile(np.diff(firsts, append=len(log)), 0.1) >= _WAVE_ROWS)
-
-
 def refuse_irregular_waves(network: Network) -> None:
     """Events bunched on a few instants cannot be set against exposure that runs on between them."""
-    if not network.axis.stepped and comes_in_waves(network.events):
+    log = network.events
+    if not network.axis.stepped and comes_in_waves(
+        log.time, row_sizes(log.count, network.counting)
+    ):
         raise InputError(
             "The events come in waves with no regular step, and the covariates or the risk set "
             "change in time. Pass a time_step= that keeps the waves apart, or number them 1, 2, "
@@ -53,7 +47,7 @@ def _bounds(window: Any, clock: Clock) -> list[float | None]:
     return [None if end is None else float(clock.to_floats(end, "window")[0]) for end in window]
 
 
-def _whole_steps(log: EventLog, bounds: Array, clock: Clock, has_gaps: bool) -> Axis | None:
+def _whole_steps(log: EventLog, bounds: Array, clock: Clock) -> Axis | None:
     """The steps whose labels lie within the bounds, less an empty step on which a bound falls."""
     assert clock.step is not None
     steps = np.floor(bounds)
@@ -63,21 +57,32 @@ def _whole_steps(log: EventLog, bounds: Array, clock: Clock, has_gaps: bool) -> 
     if not 0 <= last - first <= 10 * MAX_STEPS:
         return None
     observed = np.ones(int(last - first) + 1, dtype=bool)
-    if has_gaps:
-        middles = first + 0.5 + np.arange(len(observed))
-        with_rows = np.isin(middles, log.time[starts_run(log.time)])
-        observed = with_rows | (middles < log.time[0]) | (middles > log.time[-1])
     limits = min(bounds[0], first), max(bounds[1], last + 1 - 1e-6)
     return Axis((float(first), float(last + 1)), (float(limits[0]), float(limits[1])), observed)
 
 
+def _with_gaps(
+    axis: Axis, log: EventLog, events: EventColumns, options: Options, ledger: Ledger
+) -> Axis:
+    """Mark the steps with no rows, between steps with some, if they were not observed."""
+    middles = axis.steps
+    empty = ~np.isin(middles, log.time[starts_run(log.time)])
+    empty &= (middles > log.time[0]) & (middles < log.time[-1])
+    skips = options.empty_steps == "unobserved"
+    if options.empty_steps is None and empty.any() and not events.binned:
+        sizes = row_sizes(log.count, events.counting)
+        skips = skips_empty_steps(log.time, sizes, int(empty.sum()), ledger)
+    return replace(axis, observed=~empty) if skips else axis
+
+
 def cut_to_window(
-    log: EventLog, window: Any, clock: Clock, binned: bool, notes: list[str]
+    log: EventLog, window: Any, events: EventColumns, options: Options, ledger: Ledger
 ) -> Observed:
     """Split the events. Rows with a count of zero still show what was observed.
 
     Times that were `binned` into steps have no gaps: an empty step is one with no events.
     """
+    clock, notes = events.clock, ledger.notes
     if len(log) == 0:
         raise InputError(f"No events are left to fit. {' '.join(notes)}")
     ends = clock.nameable_step(log.time[[0, -1]])
@@ -89,7 +94,8 @@ def cut_to_window(
     )
     axis = None
     if np.isfinite(bounds).all() and clock.step is not None:
-        axis = _whole_steps(log, bounds, clock, not binned and comes_in_waves(log))
+        axis = _whole_steps(log, bounds, clock)
+        axis = axis and _with_gaps(axis, log, events, options, ledger)
     elif np.isfinite(bounds).all() and bounds[1] > bounds[0]:
         axis = Axis.continuous((float(bounds[0]), float(bounds[1])))
     span = f"they run from {clock.describe_window((log.time[0], log.time[-1]))}"

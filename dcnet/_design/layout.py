@@ -45,8 +45,8 @@ class Sources:
     def followed_by(self, other: Sources) -> Sources:
         dyad = None if self.dyad is None else np.append(self.dyad, other.dyad)  # type: ignore[arg-type]
         history = {k: np.append(counts, other.history[k]) for k, counts in self.history.items()}
-        nodes = np.append(self.sender, other.sender), np.append(self.receiver, other.receiver)
-        return Sources(*nodes, dyad, history)
+        sender = np.append(self.sender, other.sender)
+        return Sources(sender, np.append(self.receiver, other.receiver), dyad, history)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def _presence(network: Network) -> Presence | None:
     kinds, spells = ([_types(nodes, own).size for nodes in sides] for own in (None, window))
     if spells[0] * spells[1] < _SPELL_COST * (max(kinds) * len(dates) + sum(network.shape) + 5000):
         return None
-    return Presence(dates, *(np.searchsorted(dates, x) for x in spans))
+    return Presence(dates, np.searchsorted(dates, spans[0]), np.searchsorted(dates, spans[1]))
 
 
 def _types(nodes: Attributes, window: Window | None) -> Groups:

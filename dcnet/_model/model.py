@@ -16,6 +16,7 @@ from dcnet._base.errors import InputError, reject_keywords, warn
 from dcnet._base.parallel import Workers
 from dcnet._data.from_arrays import check_exog, read_arrays
 from dcnet._data.from_tables import Tables, read_network
+from dcnet._data.meaning import Ledger, read_meaning
 from dcnet._data.network import Network, Options
 from dcnet._data.window import refuse_irregular_waves
 from dcnet._design.build import Built, build_from_array, build_from_formula
@@ -54,7 +55,7 @@ class DCCoxNetwork(Model):
         gives it.
     counts : array_like of shape (m,), optional
         How many events, or how large an amount, each row stands for.
-    window, network, effects, self_loops, missing, time_step, amounts
+    window, network, effects, self_loops, missing, time_step, amounts, empty_steps, rich_panel
         As in `from_formula`.
 
     References
@@ -63,6 +64,7 @@ class DCCoxNetwork(Model):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import dcnet
     >>> z = np.random.default_rng(0).normal(size=(30, 30, 1))
     >>> events = dcnet.simulate(np.ones(30), np.zeros(30), [0.5], z, rng=1)
@@ -86,10 +88,14 @@ class DCCoxNetwork(Model):
         missing: str = "raise",
         time_step: Width | None = "auto",
         amounts: bool | None = None,
+        empty_steps: str | None = None,
+        rich_panel: bool | None = None,
         **unknown: object,
     ) -> None:
         reject_keywords(unknown, DCCoxNetwork.__init__)
-        options = Options(network, effects, self_loops, missing=missing, amounts=amounts)
+        options = Options(
+            network, effects, self_loops, "all", missing, amounts, empty_steps, rich_panel
+        )
         exog = None if exog is None else check_exog(exog)
         n_terms = 0 if exog is None else exog.shape[2]
         if exog_names is None:
@@ -99,8 +105,9 @@ class DCCoxNetwork(Model):
             raise InputError(
                 f"exog_names must be {n_terms} different names, one a covariate; got {names}."
             )
-        checked = read_arrays(endog, exog, n_nodes, counts, options, window, time_step)
-        self.__setstate__(_record_of(checked, build_from_array(checked, exog, names), None))
+        ledger = Ledger()
+        checked = read_arrays(endog, exog, n_nodes, counts, options, window, time_step, ledger)
+        self.__setstate__(_record_of(checked, build_from_array(checked, exog, names), None, ledger))
         self.exog = exog
 
     @classmethod
@@ -130,6 +137,8 @@ class DCCoxNetwork(Model):
         amounts: bool | None = None,
         time_format: str | None = None,
         time_unit: str | None = None,
+        empty_steps: str | None = None,
+        rich_panel: bool | None = None,
         **unknown: object,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -194,6 +203,12 @@ class DCCoxNetwork(Model):
             The strptime pattern of the times, such as "%d/%m/%Y" or "%Y%m%d".
         time_unit : {"D", "h", "min", "s", "ms", "us", "ns"}, optional
             Numeric times count this unit since 1970, as Unix time counts seconds.
+        empty_steps : {"observed", "unobserved"}, optional
+            Whether a step with no rows, between steps with some, had no events or was skipped, as
+            between survey waves. By default it was skipped if nearly all others have 20 events.
+        rich_panel : bool, optional
+            Whether each step has node effects of its own in `pooled` and the trend test. By default
+            it has if the median step has 3 pairs with events for each node.
 
         Returns
         -------
@@ -208,12 +223,14 @@ class DCCoxNetwork(Model):
         --------
         >>> import dcnet
         >>> data = dcnet.datasets.load_collaboration()
-        >>> model = DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
         >>> model.exog_names
         ['same(continent)']
         """
         reject_keywords(unknown, DCCoxNetwork.from_formula)
-        options = Options(network, effects, self_loops, risk_set, missing, amounts)
+        options = Options(
+            network, effects, self_loops, risk_set, missing, amounts, empty_steps, rich_panel
+        )
         if isinstance(eval_env, int) and eval_env == -1:
             eval_env = {}
         elif not isinstance(eval_env, dict):
@@ -239,11 +256,14 @@ class DCCoxNetwork(Model):
             code=TimeCode(time_format, time_unit),
         )
         parsed = parse_formula(formula, tables.formula_columns(), eval_env)
-        checked = read_network(tables, parsed.used(), options, window, dyad_fill, parsed.marks())
+        ledger = Ledger()
+        checked = read_network(
+            tables, parsed.used(), options, window, dyad_fill, parsed.marks(), ledger
+        )
         model, built = cls.__new__(cls), build_from_formula(checked, parsed)
         if time_step is not None and built.design.varies:
             refuse_irregular_waves(checked)
-        model.__setstate__(_record_of(checked, built, parsed))
+        model.__setstate__(_record_of(checked, built, parsed, ledger))
         return model
 
     def __setstate__(self, record: ModelRecord) -> None:
@@ -325,6 +345,14 @@ class DCCoxNetwork(Model):
             If terms have too few events near some times.
         ConvergenceWarning
             If the solver fails at some times. Those times are NaN.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> model.fit(times=3, bandwidth="730D").params.shape
+        (3, 1)
         """
         reject_keywords(unknown, DCCoxNetwork.fit)
         record, description = self.record, self.record.description
@@ -353,30 +381,39 @@ def _restored(record: ModelRecord) -> DCCoxNetwork:
     return model
 
 
-def _record_of(network: Network, built: Built, formula: Formula | None) -> ModelRecord:
+def _record_of(
+    network: Network, built: Built, formula: Formula | None, ledger: Ledger
+) -> ModelRecord:
     """Join the data and the design, and warn about what they lost."""
-    options, events, amounts = network.options, network.events, network.has_amounts
-    counting = "either" if events.whole and not options.amounts else "amounts"
+    options, events = network.options, network.events
+    meaning = read_meaning(network, built.design.varies, ledger)
     used = [] if formula is None else [variable.name for variable in formula.variables]
     description = Description(
-        None if formula is None else formula.text,
-        built.terms,
-        network.labels,
-        options,
-        network.axis,
-        events.size if counting == "either" else len(events),
-        counting if amounts else "events",
-        network.notes,
-        network.node_columns,
-        next((name for name in used if name in network.node_columns), None),
-        network.changing,
+        formula=None if formula is None else formula.text,
+        terms=built.terms,
+        labels=network.labels,
+        options=options,
+        axis=network.axis,
+        n_events=len(events) if meaning.counting == "amounts" else events.size,
+        meaning=meaning,
+        notes=tuple(ledger.notes),
+        node_columns=network.node_columns,
+        first_attribute=next((name for name in used if name in network.node_columns), None),
+        changing=network.changing,
     )
-    design = built.event_z, built.design, built.scaling, network.axis
     sample = Sample(
-        events, *design, options.effects, options.undirected, built.history_complete, amounts
+        events=events,
+        z=built.event_z,
+        design=built.design,
+        scaling=built.scaling,
+        axis=network.axis,
+        effects=options.effects,
+        undirected=options.undirected,
+        history_complete=built.history_complete,
+        amounts=meaning.counting != "events",
     )
-    if network.notes:
-        warn(" ".join(network.notes), ValueWarning)
+    if ledger.notes:
+        warn(" ".join(ledger.notes), ValueWarning)
     if losses := built.terms.losses():
         warn(f"Some terms were dropped. {losses}", CollinearityWarning)
     feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network)

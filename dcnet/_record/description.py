@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Names, Times, Window
 from dcnet._base.errors import InputError, check_count, first_few, suggestion
+from dcnet._data.meaning import Meaning
 from dcnet._data.network import Labels, Options
 from dcnet._design.build import Terms
 from dcnet._time.axis import Axis
@@ -21,9 +22,8 @@ class Description:
     """The names, options and size of a model. `notes` say what its input lost.
 
     `node_columns` are the attributes that can colour a figure; `first_attribute` is the first
-    of them that the formula uses. `counting` is "events", "amounts", or "either" for whole
-    numbers so large that they may be amounts. Attributes that are `changing` in time
-    have their first values in `node_columns`.
+    of them that the formula uses. Attributes that are `changing` in time have their first values in
+    `node_columns`.
     """
 
     formula: str | None
@@ -32,7 +32,7 @@ class Description:
     options: Options
     axis: Axis
     n_events: int
-    counting: str
+    meaning: Meaning
     notes: tuple[str, ...]
     node_columns: dict[str, Any]
     first_attribute: str | None
@@ -41,6 +41,10 @@ class Description:
     @property
     def window(self) -> Window:
         return self.axis.window
+
+    @property
+    def counting(self) -> str:
+        return self.meaning.counting
 
     def require_events(self, purpose: str, remedy: str) -> None:
         """Refuse what has no meaning for amounts."""

@@ -16,7 +16,7 @@ from dcnet._storage.migrations import MIGRATIONS
 from dcnet._storage.state import from_state, to_state
 from dcnet._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PROTOCOL = 4
 
 
@@ -95,6 +95,17 @@ def load(path: FilePath | BinaryIO) -> Any:
     ------
     InputError
         If the file is damaged, is not dcnet's, or was written by a newer release.
+
+    Examples
+    --------
+    >>> import io
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> res = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes).fit(1)
+    >>> file = io.BytesIO()
+    >>> res.save(file)
+    >>> dcnet.load(io.BytesIO(file.getvalue())).params.equals(res.params)
+    True
     """
     if isinstance(path, str | bytes | os.PathLike):
         with open(os.path.expanduser(path), "rb") as file:

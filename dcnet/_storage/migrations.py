@@ -99,4 +99,29 @@ def _from_1(state: State) -> State:
     }
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}
+def _was_rich_panel(model: State) -> bool:
+    """The rule of formats 1 and 2: at most 100 steps, and 3 pairs a node in the median one."""
+    observed = model["axis"]["observed"]
+    if observed is None or observed.sum() > 100 or not model["sample"]:
+        return False
+    i, j, time = (model["sample"]["events"][name] for name in ("sender", "receiver", "time"))
+    undirected = model["options"]["network"] == "undirected"
+    n_nodes = max(len(np.unique(side)) for side in ([np.append(i, j)] if undirected else [i, j]))
+    steps = np.split(i * (j.max() + 1) + j, np.flatnonzero(np.diff(time)) + 1)
+    n_pairs = np.median([len(np.unique(step)) for step in steps]) * (1 + undirected)
+    return bool(n_pairs >= 3 * n_nodes)
+
+
+def _model_from_2(model: State) -> State:
+    meaning = {"counting": model["counting"], "rich_panel": _was_rich_panel(model), "guesses": {}}
+    return model | {"meaning": meaning}
+
+
+def _from_2(state: State) -> State:
+    """Format 2 kept no record of its guesses."""
+    if state["kind"] == "results":
+        return state | {"model": _model_from_2(state["model"])}
+    return _model_from_2(state) if state["kind"] == "model" else state
+
+
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.groups import Groups, Runs
+from dcnet._data.meaning import Meaning
 from dcnet._data.network import EventLog, Labels, Marked, Options
 from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
@@ -136,13 +137,15 @@ def _model(model: ModelRecord) -> State:
     description, labels = model.description, model.description.labels
     shares_nodes = description.options.one_mode
     return {
-        **_fields(description, "formula n_events counting notes first_attribute changing"),
+        **_fields(description, "formula n_events notes first_attribute changing"),
+        "meaning": _fields(description.meaning, "counting rich_panel guesses"),
         "axis": _fields(description.axis, "window limits observed"),
         "step": labels.clock.step and _fields(labels.clock.step, "unit size origin day"),
         "node_columns": {k: pack_column(values) for k, values in description.node_columns.items()},
         "terms": _terms(description.terms),
         "options": _fields(
-            description.options, "network effects self_loops risk_set missing amounts"
+            description.options,
+            "network effects self_loops risk_set missing amounts empty_steps rich_panel",
         ),
         "clock": _fields(labels.clock, "kind origin unit zone period"),
         "time_code": _fields(labels.clock.code, "pattern unit"),
@@ -179,7 +182,7 @@ def _read_model(state: State) -> ModelRecord:
         options,
         Axis(**state["axis"]),
         state["n_events"],
-        state["counting"],
+        Meaning(**state["meaning"]),
         state["notes"],
         {k: unpack_column(values) for k, values in state["node_columns"].items()},
         state["first_attribute"],

@@ -16,12 +16,12 @@ _MILLISECONDS_A_DAY = 86_400_000
 _FIRST_MONDAY = 4.0
 
 
-def _found_step(clock: Clock, values: Array, n_rows: float) -> Step | None:
+def _found_step(clock: Clock, values: Array, n_events: float) -> Step | None:
     if not 2 <= len(values) <= MAX_STEPS:
         return None
     if clock.kind == "date" and (step := find_calendar_step(clock.wall_days(values))):
         return step
-    if n_rows == len(values) and clock.period is None:
+    if n_events == len(values) and clock.period is None:
         return None
     if clock.kind == "number":
         return find_plain_step(values)
@@ -30,7 +30,7 @@ def _found_step(clock: Clock, values: Array, n_rows: float) -> Step | None:
         return None
     step = find_plain_step(values, _MILLISECONDS_A_DAY)
     # Clock times are often rounded, so a few ties among them show no steps.
-    is_rounded = step and step.size < 1 and n_rows <= 2 * len(values) and clock.period is None
+    is_rounded = step and step.size < 1 and n_events <= 2 * len(values) and clock.period is None
     return None if is_rounded else step
 
 
@@ -49,13 +49,13 @@ def _chosen_step(clock: Clock, values: Array, time_step: Any) -> Step:
     return given_step("day", size, wall, None, _FIRST_MONDAY if size % 7 == 0 else wall[0] // 1)
 
 
-def with_step(clock: Clock, times: Array, time_step: Any) -> Clock:
+def with_step(clock: Clock, times: Array, n_events: float, time_step: Any) -> Clock:
     """The clock with the step that is given or found. `times` are on its continuous scale."""
     if time_step is None:
         return clock
     values = distinct(times)
     if isinstance(time_step, str) and time_step == "auto":
-        return replace(clock, step=_found_step(clock, values, len(times)))
+        return replace(clock, step=_found_step(clock, values, n_events))
     step = _chosen_step(clock, values, time_step)
     if (count := np.ptp(values) / step.length) > MAX_STEPS:
         raise InputError(

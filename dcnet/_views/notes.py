@@ -217,9 +217,12 @@ def design_notes(description: Description) -> list[str]:
         notes.append(unix_note(*clock.to_index(clock.ends(description.window))))
     if axis.observed is not None and (n_gaps := len(axis.observed) - len(axis.steps)):
         notes.append(
-            f"Taken as not observed: {counted(n_gaps, 'step')} with no rows, between busy ones. A "
-            "time there reads the step before. A row with a count of 0 marks a step as observed."
+            f"Taken as not observed: {counted(n_gaps, 'step')} with no rows. A time there reads "
+            "the step before. A row with a count of 0 marks a step as observed."
         )
+    if guesses := description.meaning.guesses:
+        readings = "; ".join(f"{reading} ({keyword}=)" for keyword, reading in guesses.items())
+        notes.append(f"The data were read as: {readings}. Each keyword overrides its guess.")
     return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
 
 

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,18 +14,12 @@ import pytest
 import dcnet
 from dcnet import DCCoxNetwork, InputError
 from dcnet._presentation.panels import OFFSCREEN
-from tests.networks import allow_thin, dated, make_events, make_nodes, trade_panel
+from dcnet._storage.migrations import MIGRATIONS
+from dcnet._storage.state import from_state, to_state
+from tests.networks import allow_thin, trade_panel
+from tests.saved.write import EVENTS, NODES, saved_fits, write_files
 
 SAVED = Path(__file__).parents[1] / "saved"
-NODES = make_nodes(9).assign(
-    node=list("abcdefghi"), opens=pd.Timestamp("2000-01-01", tz="Asia/Tokyo")
-)
-EVENTS = dated(make_events(9, 400))
-EVENTS = EVENTS.assign(
-    sender=NODES["node"].to_numpy()[EVENTS["sender"]],
-    receiver=NODES["node"].to_numpy()[EVENTS["receiver"]],
-    time=EVENTS["time"].dt.tz_localize("Asia/Tokyo").dt.as_unit("us"),
-)
 
 
 def rich_fit(**options):
@@ -52,8 +47,15 @@ def assert_same_tables(found, wanted):
         pd.testing.assert_frame_equal(member(found), member(wanted), rtol=1e-5)
     assert found.bandwidth == wanted.bandwidth
     # A file without events lacks the mixing table, unless it was saved with one.
-    shown, whole = (str(r.summary()).partition("Pooled coef")[2] for r in (found, wanted))
-    assert shown and shown == whole
+    shown, whole = (pooled_part(r) for r in (found, wanted))
+    assert shown[0] and shown == whole
+
+
+def pooled_part(res):
+    """The end of the summary, less the notes that formats 1 and 2 could not keep."""
+    parts = re.split(r"\n\[\d+\] ", str(res.summary()).partition("Pooled coef")[2] + "\n")
+    new = "The data were read as", "Rows of data"
+    return [x.strip().removesuffix("Notes:") for x in parts if not x.startswith(new)]
 
 
 def assert_same_with_data(found, wanted):
@@ -101,26 +103,9 @@ def test_files_of_format_1_still_open(name):
         (assert_same_with_data if name == "results" else assert_same_tables)(loaded, res)
 
 
-def fits_of_format_2(monkeypatch):
-    """Between them, they fill the parts that format 2 added."""
-    monkeypatch.setattr("dcnet._design.layout._SPELL_COST", 0)
-    events = EVENTS.assign(size=np.arange(400) % 3, time=EVENTS["time"].dt.strftime("%d.%m.%Y"))
-    nodes = NODES.assign(opens=["01.01.2000"] * 8 + [events["time"][EVENTS["time"].idxmin()]])
-    formula = "~ group_i:group_j + np.log1p(inertia(half_life='300D', weight='size'))"
-    options = {"spells": ("opens", None), "time_format": "%d.%m.%Y", "window": ("2000-12-01", None)}
-    panel = trade_panel(6, 3, np.random.default_rng(0), kept=1)
-    by_year = {"dyads": panel, "time": "year", "counts": "trade"}
-    return {
-        "results": DCCoxNetwork.from_formula(formula, events, nodes, **options).fit(3, "400D"),
-        "panel": DCCoxNetwork.from_formula(
-            "~ tariff + offset(-np.log(dist))", panel, **by_year
-        ).fit(3),
-    }
-
-
 @allow_thin
-def test_files_of_format_2_still_open(monkeypatch):
-    fits = fits_of_format_2(monkeypatch)
+def test_files_of_format_2_still_open():
+    fits = saved_fits()
     names = "results", "results_without_data", "panel", "point"
     loaded = {name: dcnet.load(SAVED / "format_2" / f"{name}.pkl") for name in names}
     for name in names[:3]:
@@ -133,6 +118,25 @@ def test_files_of_format_2_still_open(monkeypatch):
     )
     for res in fits.values():
         assert_plain(res.__reduce__()[1])
+
+
+@allow_thin
+def test_every_file_of_the_current_format_can_be_written(tmp_path):
+    for name, saved in write_files(tmp_path).items():
+        loaded = dcnet.load(tmp_path / f"{name}.pkl")
+        assert str(loaded.summary()) == str(saved.summary())
+
+
+@pytest.mark.parametrize(("n_steps", "was_rich"), [(100, True), (101, False)])
+def test_a_panel_of_format_2_keeps_its_reading(n_steps, was_rich):
+    panel = trade_panel(6, n_steps, np.random.default_rng(0), kept=1)
+    model = DCCoxNetwork.from_formula("~ tariff", panel, dyads=panel, time="year", counts="trade")
+    assert pickle.loads(pickle.dumps(model)).record.description.meaning.rich_panel
+    state = to_state(model.record)
+    state["counting"] = state.pop("meaning")["counting"]
+    meaning = from_state(MIGRATIONS[2](state)).description.meaning
+    assert (meaning.rich_panel, meaning.counting) == (was_rich, "amounts")
+    assert dcnet.load(SAVED / "format_2" / "panel.pkl").record.model.description.meaning.rich_panel
 
 
 def test_the_state_holds_only_builtins_and_arrays(res):

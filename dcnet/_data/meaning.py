@@ -1,0 +1,128 @@
+"""What the tables are taken to mean where they do not say, and the rules that guess it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import counted
+from dcnet._base.timeline import distinct, starts_run
+from dcnet._data.network import EventLog, Network
+
+# Whole numbers that average this much are taken for amounts.
+_LARGE_COUNT = 1000
+# If nine in ten of the times with any row have this many events, the data come in waves.
+_WAVE_EVENTS = 20
+# A panel is rich if its median step has this many pairs with events for each node.
+_RICH_PAIRS = 3
+# A value within this factor of its threshold is a close call.
+_CLOSE = 1.05
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """How the data were read. The steps themselves are in the clock and the axis.
+
+    `counting` is "events", "amounts", or "either" for whole numbers so large that they were taken
+    for amounts. In a `rich_panel`, each step can carry node effects of its own. `guesses` has, for
+    each keyword that the user left open, what was taken.
+    """
+
+    counting: str
+    rich_panel: bool
+    guesses: dict[str, str]
+
+
+@dataclass
+class Ledger:
+    """What reading the tables has to tell the user. The `notes` also become a warning."""
+
+    notes: list[str] = field(default_factory=list)
+    guesses: dict[str, str] = field(default_factory=dict)
+
+    def guess(self, keyword: str, reading: str, doubt: str = "") -> None:
+        """Record a guess, with the `doubt` that makes it a close call."""
+        self.guesses[keyword] = reading
+        if doubt:
+            self.notes.append(f"A close call, read as: {reading}. {doubt}")
+
+
+def _is_close(value: float, threshold: float) -> bool:
+    return bool(threshold / _CLOSE <= value <= threshold * _CLOSE)
+
+
+def read_counting(counts: Array | None, amounts: bool | None, ledger: Ledger) -> str:
+    """Whether known counts are "events", "amounts" or "either"."""
+    if amounts is not None or counts is None:
+        return "amounts" if amounts else "events"
+    if (counts % 1).any():
+        ledger.guess("amounts", "amounts")
+        return "amounts"
+    mean = counts.sum() / np.count_nonzero(counts)
+    doubt = _is_close(mean, _LARGE_COUNT) * (
+        f"The positive counts average {mean:,.0f}, and from {_LARGE_COUNT:,} on they are taken for "
+        "amounts, which changes the default bandwidth. Pass amounts=True or amounts=False."
+    )
+    ledger.guess("amounts", "amounts" if mean >= _LARGE_COUNT else "counts of events", doubt)
+    return "either" if mean >= _LARGE_COUNT else "events"
+
+
+def row_sizes(counts: Array | None, counting: str) -> Array | None:
+    """The rows that each would be if every event had its own; None if that is always one."""
+    return None if counts is None or counting != "events" else np.fmax(counts, 1)
+
+
+def _quiet_size(times: Array, sizes: Array | None) -> float:
+    """The size that nine in ten of some sorted times reach; 0 if there is only one."""
+    firsts = np.flatnonzero(starts_run(times))
+    if len(firsts) < 2:
+        return 0.0
+    totals = np.diff(firsts, append=len(times)) if sizes is None else np.add.reduceat(sizes, firsts)
+    return float(np.quantile(totals, 0.1))
+
+
+def comes_in_waves(times: Array, sizes: Array | None) -> bool:
+    """Whether there are several distinct times, and nearly all are busy."""
+    return _quiet_size(times, sizes) >= _WAVE_EVENTS
+
+
+def skips_empty_steps(times: Array, sizes: Array | None, n_empty: int, ledger: Ledger) -> bool:
+    """Guess whether steps with no rows, between sorted times with some, were not observed."""
+    size = _quiet_size(times, sizes)
+    doubt = _is_close(size, _WAVE_EVENTS) * (
+        f"Nine in ten of the other steps have {size:.0f} events or more; from {_WAVE_EVENTS} on, "
+        'an empty step is taken as not observed. Pass empty_steps="observed" or "unobserved".'
+    )
+    state = "not observed" if size >= _WAVE_EVENTS else "observed"
+    ledger.guess("empty_steps", f"{counted(n_empty, 'empty step')} {state}", doubt)
+    return size >= _WAVE_EVENTS
+
+
+def _pairs_a_node(events: EventLog, undirected: bool) -> float:
+    """The ordered pairs with events in the median step, for each node with events."""
+    i, j = events.sender, events.receiver
+    if undirected:
+        i, j = np.minimum(i, j), np.maximum(i, j)
+    sides = [np.append(i, j)] if undirected else [i, j]
+    n_nodes = max(np.count_nonzero(np.bincount(side)) for side in sides)
+    pairs = np.unique(i * (j.max() + 1) + j, return_inverse=True)[1]
+    cells = distinct((np.cumsum(starts_run(events.time)) - 1) * len(pairs) + pairs)
+    return float(np.median(np.bincount(cells // len(pairs))) * (1 + undirected) / n_nodes)
+
+
+def read_meaning(network: Network, varies: bool, ledger: Ledger) -> Meaning:
+    """Make the last guess, which matters for amounts and where the design `varies` in time."""
+    is_rich, axis = network.options.rich_panel, network.axis
+    if is_rich is None and axis.stepped:
+        pairs = _pairs_a_node(network.events, network.options.undirected)
+        matters = (varies or network.counting != "events") and len(axis.steps) > 1
+        doubt = (matters and _is_close(pairs, _RICH_PAIRS)) * (
+            f"The median step has {pairs:.2f} pairs with events for each node, and from "
+            f"{_RICH_PAIRS} on pooled() gives each step its own node effects. Pass "
+            "rich_panel=True or rich_panel=False."
+        )
+        is_rich = pairs >= _RICH_PAIRS
+        ledger.guess("rich_panel", "a rich panel" if is_rich else "no rich panel", doubt)
+    return Meaning(network.counting, bool(is_rich), ledger.guesses)
