@@ -93,6 +93,11 @@ class Runs(Groups):
         return sums
 
 
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 where there is no weight."""
+    return (values > 1e-300) / np.maximum(values, 1e-300)
+
+
 def gather(values: Array, index: Array) -> Array:
     """Index the last axis with valid positions; skipping the bounds check doubles the speed."""
     if values.ndim == 2 and np.ndim(index) == 1 and len(index) > 500 * len(values):

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcnet._base.aliases import Array, Window
+from dcnet._base.groups import reciprocal
+from dcnet._base.timeline import distinct, starts_run
 from dcnet._data.network import EventLog
-from dcnet._fitting.system import NodeSystem, Projection, reciprocal
+from dcnet._fitting.system import NodeSystem, Projection
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 from dcnet._pairs.scaling import Scaling
@@ -17,7 +20,6 @@ from dcnet._pairs.scaling import Scaling
 _OWN_SHARE = 1e-12
 # ... or if what is its own is no more than the rounding error of its original values.
 _ROUNDING = 1e-14
-_MAX_PROBES = 100
 # Columns that differ by less than this are stretched, or the solver would take them for one.
 _FAINT, _STRETCH = 1e-8, 100.0
 
@@ -95,8 +97,8 @@ def identify(
     if (stretch := _stretches(fit, kept)).max(initial=1) > 1:
         pieces.z[:] *= stretch[:, None]
         event_z *= stretch[:, None]
-        offsets = (x * stretch[:, None] for x in (scaling.sender, scaling.receiver))
-        scaling = Scaling(scaling.scale / stretch, *offsets)
+        sender, receiver = (x * stretch[:, None] for x in (scaling.sender, scaling.receiver))
+        scaling = Scaling(scaling.scale / stretch, sender, receiver)
     return Identified(scaling, kept, absorbed, ~kept & ~absorbed)
 
 
@@ -142,20 +144,28 @@ def _sort_by_instants(
     design: PairDesign, effects: str, floor: Array, kept: Array, absorbed: Array
 ) -> tuple[Array, Array]:
     """Node effects are free at every instant, so a jump in time alone identifies nothing."""
-    pieces = design.pieces
+    pieces, presence = design.pieces, design.index.presence
     start, stop = pieces.bounds()
-    breaks = np.asarray(pieces.breaks)
-    middles = (breaks[1:] + breaks[:-1]) / 2
+    # The likeliest instants come first, and then all at which an open column moves, scattered.
     extremes = np.append(pieces.z.argmax(axis=1), pieces.z.argmin(axis=1))
-    spread = middles[np.linspace(0, len(middles) - 1, min(len(middles), _MAX_PROBES)).astype(int)]
+
+    def instants() -> Iterator[float]:
+        yield from (start[extremes] + stop[extremes]) / 2
+        is_open = (found[0] != kept) | (found[1] != absorbed)
+        moves = starts_run(pieces.owner.listed(), pieces.weight > 0, *pieces.z[is_open])
+        moves[1:] |= start[1:] > stop[:-1]
+        changes = distinct(np.append(start[moves], stop[np.roll(moves, -1)]))
+        changes = distinct(np.append(changes, presence.dates if presence else []))
+        yield from np.random.default_rng(0).permutation((changes[1:] + changes[:-1]) / 2)
+
     information, limit = np.zeros((len(floor), len(floor))), np.zeros(len(floor))
     found = np.zeros(len(floor), dtype=bool), np.ones(len(floor), dtype=bool)
-    for time in np.append((start[extremes] + stop[extremes]) / 2, spread):
-        if (found[0] == kept).all() and (found[1] == absorbed).all():
-            break
+    for time in instants():
         instant, weight = design.at(time)
         fit = _project(instant, weight * 1.0, effects)
         information += fit.information
         limit += floor + _OWN_SHARE * np.diag(fit.squares)
         found = _sort_columns(information, limit)
+        if (found[0] == kept).all() and (found[1] == absorbed).all():
+            break
     return found

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._estimation.node_effects import NodeEstimates, Request, selector
-from dcnet._estimation.node_variance import Contrasts, NodeScores
 from dcnet._estimation.snapshot import Snapshot, snapshots
-from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.at_risk import TimeAtRisk
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
-from dcnet._fitting.system import reciprocal
-from dcnet._variance.leverage import effective_df
-from dcnet._variance.units import Units, list_units
-
-_RISK_PROBES = 50
+from dcnet._variance.freedom import effective_df
+from dcnet._variance.node_scores import Contrasts, NodeScores
+from dcnet._variance.tally import TALLIES
+from dcnet._variance.units import Listed, list_units
 
 
 @dataclass(frozen=True)
@@ -31,28 +30,13 @@ class _Activity:
     contrasts: Contrasts
 
 
-class _Presence:
-    """When each node of a side is at risk, on a grid that holds every change if there are few."""
-
-    def __init__(self, sample: Sample, side: int) -> None:
-        self.edges = np.array(sample.window)
-        if (breaks := sample.design.pieces.breaks) is not None:
-            self.edges = breaks if len(breaks) <= _RISK_PROBES else sample.axis.edges(_RISK_PROBES)
-        middles = sample.axis.step_at((self.edges[1:] + self.edges[:-1]) / 2)
-        self.present = np.array([sample.at_risk(time)[side] for time in middles])
-
-    def share(self, weighting: Weighting) -> Array:
-        """The share of the weight during which each node is at risk."""
-        return np.diff(weighting.cumulative(self.edges)) @ self.present
-
-
 def _activity(
     sample: Sample,
     snapshot: Snapshot,
     spec: Spec,
     request: Request,
-    presence: _Presence,
-    units: list[Units],
+    presence: TimeAtRisk,
+    units: list[Listed],
 ) -> _Activity:
     local, side, nodes = snapshot.local, request.side, request.nodes
     totals, share = (
@@ -71,25 +55,26 @@ def _activity(
     picks = selector(sample, side, np.arange(len(totals)))
     own = sparse.diags(reciprocal(totals[nodes]) * known) @ picks[nodes]
     common = -(reciprocal(share) * present * reciprocal(rates.sum())) @ picks
-    return _Activity(
-        found, NodeScores.of(sample, snapshot, units, spec), Contrasts(own.tocsr(), common)
-    )
+    assert snapshot.nodes is not None
+    scores = NodeScores.of(units, local.weighting, snapshot.nodes, spec.small_sample)
+    return _Activity(found, scores, Contrasts(own.tocsr(), common))
 
 
 def _activities(
     sample: Sample, times: Array, spec: Spec, request: Request
 ) -> Iterator[_Activity | None]:
-    units, presence = list(list_units(sample, spec.cov_type)), _Presence(sample, request.side)
+    units, presence = (
+        list(list_units(sample, TALLIES[spec.cov_type].kinds)),
+        TimeAtRisk(sample.design, request.side),
+    )
     for snapshot in snapshots(sample, times, spec):
         solved = snapshot.nodes is not None
         yield _activity(sample, snapshot, spec, request, presence, units) if solved else None
 
 
 def _with_errors(found: _Activity, spec: Spec) -> NodeEstimates:
-    estimates, variance = found.estimates, found.scores.contrast_variances(found.contrasts)
-    df = np.full(len(variance), np.inf)
-    if spec.small_sample:
-        df = effective_df(variance, found.scores.fourth_powers(found.contrasts))
+    estimates, (variance, fourth) = found.estimates, found.scores.moments(found.contrasts)
+    df = effective_df(variance, fourth * spec.small_sample)
     known = np.isfinite(estimates.estimate)
     estimates.std_err[known], estimates.df[known] = (
         np.sqrt(np.maximum(variance, 0))[known],
@@ -121,5 +106,7 @@ def activity_change(sample: Sample, times: Array, spec: Spec, request: Request) 
         sparse.hstack([-first.contrasts.own, second.contrasts.own], "csr"),
         np.append(-first.contrasts.common, second.contrasts.common),
     )
-    scores = NodeScores(sparse.hstack([first.scores.scores, second.scores.scores], "csr"))
+    scores = replace(
+        first.scores, scores=sparse.hstack([first.scores.scores, second.scores.scores], "csr")
+    )
     return _with_errors(_Activity(change, scores, contrasts), spec)

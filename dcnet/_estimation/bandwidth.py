@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._base.parallel import Workers
 from dcnet._base.timeline import distinct, starts_run
 from dcnet._estimation.coefficients import Coefficients, Moments, describe
@@ -22,8 +23,7 @@ from dcnet._fitting.kernels import Kernel
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Control, Start
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
-from dcnet._fitting.system import reciprocal
-from dcnet._variance.sandwich import repeat_products
+from dcnet._variance.tally import Tally
 
 # Node effects get no correction, so their intervals need less bias than the least error allows.
 _NODE_RATIO = 1.9
@@ -153,7 +153,8 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
             bias = bias * np.sqrt(per_event[0][events.sender] + per_event[1][events.receiver])
             if not sample.undirected:
                 clusters = 2 * clusters + (events.sender > events.receiver)[positions]
-        yield squares, bias @ bias + repeat_products(bias[None], positions, clusters)[0, 0]
+        repeated, together = bias[positions], np.bincount(clusters, bias[positions])
+        yield squares, bias @ bias + together @ together - repeated @ repeated
 
 
 class _Pilot(NamedTuple):
@@ -183,7 +184,7 @@ def _coefficient_bias(
 
 def _pilot(sample: Sample, found: Coefficients, rows: Sequence[Family]) -> _Pilot:
     """Judge a plain term by its coefficient, and a cross by the scores of all its cells."""
-    information, local = found.spectrum.information, found.local
+    information, local = found.solution.spectrum.information, found.local
     contrasts, counts, n_eff = [], [], found.n_eff.copy()
     for family in rows:
         if len(family.names) == 1:
@@ -201,8 +202,10 @@ def _pilot(sample: Sample, found: Coefficients, rows: Sequence[Family]) -> _Pilo
     contrast = np.vstack(contrasts)
     ratios = np.full(len(contrast), np.nan)
     if isinstance(local.weighting, Kernel):
-        of_bias = replace(found.influence, plain=found.influence.plain - found.spectrum.inverse)
-        covariance = found.covariance(sample, "dyad", influence=of_bias).matrix
+        of_bias = replace(
+            found.influence, plain=found.influence.plain - found.solution.spectrum.inverse
+        )
+        covariance = found.covariance(Tally(sample, sample.n_terms), of_bias).matrix
         variance = (contrast @ covariance * contrast).sum(axis=1)
         ratios = (contrast @ found.correction) ** 2 * reciprocal(variance)
     return _Pilot(np.where(np.concatenate(counts) < MIN_TERM_EVENTS, np.nan, ratios), n_eff)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups, gather
+from dcnet._base.groups import Groups, gather, reciprocal
 from dcnet._fitting.kernels import Kernel
 from dcnet._fitting.sample import Local, Sample
 from dcnet._fitting.solver import Solution
-from dcnet._fitting.spec import MIN_TERM_EVENTS
+from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import reciprocal
 from dcnet._pairs.rates import Rates, blocks, inner_products
-from dcnet._variance.clusters import Covariance
+from dcnet._variance.freedom import whitenings
 from dcnet._variance.influence import Influence
 from dcnet._variance.sandwich import sandwich
+from dcnet._variance.tally import Covariance, Tally, tally_for
 
 # The correction fails where a term's information at the time itself is below this share of its
 # kernel average. While history builds up, all counts drift together and it fails sooner.
@@ -32,7 +32,6 @@ class Coefficients:
 
     local: Local
     solution: Solution
-    spectrum: Spectrum
     influence: Influence
     zt: Array
     raw: Array
@@ -61,42 +60,28 @@ class Coefficients:
         share = np.minimum(self.n_eff / MIN_TERM_EVENTS, 1)
         return self.solution.gamma + self.correction * share**2 * (3 - 2 * share)
 
-    def covariance(
-        self,
-        sample: Sample,
-        cov_type: str,
-        small_sample: bool = False,
-        influence: Influence | None = None,
-    ) -> Covariance:
+    def tally(self, sample: Sample, spec: Spec) -> Tally:
+        whitened = whitenings(sample.joint, self.solution.spectrum.inverse, ~self.thin)
+        return tally_for(sample, spec, sample.n_terms, whitened)
+
+    def covariance(self, tally: Tally, influence: Influence | None = None) -> Covariance:
         """The covariance of the estimates, or of what has the given influence."""
-        influence, rates = influence or self.influence, self.rates
-        return sandwich(sample, self.local, self.zt, influence, rates, cov_type, small_sample)
-
-
-def influence_at(solution: Solution, local: Local, inverse: Array) -> Influence:
-    """The influence ``k * inverse @ Zt`` of the local events at a solution."""
-    point, projection = solution.point, solution.projection
-    rates = point.gamma, point.u, point.v
-    per_total = point.system.per_fitted_total()
-    return Influence(
-        local.weighting, *rates, projection.a, projection.b, *per_total, inverse, inverse
-    )
+        return sandwich(tally, self.local, self.zt, influence or self.influence, self.rates)
 
 
 def describe(
     sample: Sample, local: Local, solution: Solution, smoothing_bias: bool
 ) -> Coefficients:
     """Derive the coefficients' influence and counts, and correct them for smoothing if asked."""
-    spectrum = Spectrum(solution.projection.information, solution.point.system.rows.sum())
-    inverse = spectrum.inverse
-    influence = influence_at(solution, local, inverse)
+    spectrum, inverse = solution.spectrum, solution.spectrum.inverse
+    influence = Influence.at(solution, local.weighting, inverse)
     kernel = local.weighting if smoothing_bias and isinstance(local.weighting, Kernel) else None
     events, z, p = local.events, sample.z[:, local.rows], sample.n_terms
     weights, counted = events.weighted(local.weights), sample.counted(local)
     zt, moments = np.empty(z.shape), Moments()
     score, excess = np.zeros(p), np.zeros((p, p))
     for block in blocks(len(events), p):
-        zt[:, block] = part = influence.residualise(events[block], z[:, block])
+        zt[:, block] = part = influence.absorbed.residualise(events[block], z[:, block])
         moments.add(inverse @ part, weights[block], counted[block])
         if kernel is not None:
             quadratic = kernel.correction(events.time[block]) * weights[block]
@@ -107,9 +92,7 @@ def describe(
     if kernel is not None:
         n_eff *= kernel.edge_discount
         if sample.design.varies and p:
-            design = kernel.corrected_design(solution.point.rates.design)
-            exposure = kernel.corrected_exposure(design.pieces)
-            corrected = Rates.at(design, exposure, solution.point.gamma)
+            corrected = kernel.corrected.rates(solution.point.rates.design, solution.point.gamma)
             expected, at_time = _expected_moments(solution, corrected)
             score -= expected
             building = kernel.time < sample.history_complete
@@ -122,19 +105,16 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     n_eff *= ~borrowed
-    return Coefficients(
-        local, solution, spectrum, influence, zt, raw, n_eff, fragile, correction, corrected
-    )
+    return Coefficients(local, solution, influence, zt, raw, n_eff, fragile, correction, corrected)
 
 
 def _expected_moments(solution: Solution, rates: Rates) -> tuple[Array, Array]:
     """The integrals of ``l * mu * Zt`` and of ``l * mu * Zt Zt'`` over all pairs."""
-    point, a, b = solution.point, solution.projection.a, solution.projection.b
-    u, v = point.u, point.v
-    matrix, (z_rows, z_columns) = rates.matrix, rates.z_margins(u, v)
-    rows = z_rows - u * (a * matrix.row_sums(v) + matrix.row_sums(v * b))
-    columns = z_columns - v * (b * matrix.column_sums(u) + matrix.column_sums(u * a))
-    squares = rates.z_squares(u, v) - z_rows @ a.T - z_columns @ b.T - a @ rows.T - b @ columns.T
+    point, absorbed = solution.point, solution.projection
+    z_margins = point.margins(rates.z_matrix)
+    rows, columns = absorbed.left_margins(point, rates.matrix, z_margins)
+    squares = rates.z_squares(point.u, point.v) - absorbed.against(z_margins).T
+    squares -= absorbed.against((rows, columns))
     return rows.sum(axis=1), squares
 
 

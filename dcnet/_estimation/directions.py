@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import reciprocal
 from dcnet._formula.crosses import Cross
 
 

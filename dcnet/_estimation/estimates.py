@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.arrays import Arrays
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
-from dcnet._variance.clusters import Covariance
+from dcnet._variance.tally import Covariance
 
 # Per event, a variance below this is the rounding error of a perfect fit.
 _NO_VARIANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Estimates(Arrays):
     """Arrays by term, for one fit or, with a leading axis, for many times.
 
     Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `thin_nodes`
     counts the thin ones among the `n_nodes` node effects at risk. `df` is infinite where quantiles
-    are normal.
+    are normal, and `joint_df` is that of a test of the column's whole term.
     """
 
     raw: Array
@@ -35,6 +36,7 @@ class Estimates:
     converged: Array
     thin_nodes: Array | int = 0
     n_nodes: Array | int = 0
+    joint_df: Array | None = None
 
     @classmethod
     def of(
@@ -58,6 +60,7 @@ class Estimates:
             n_eff,
             fragile & reported,
             np.array(True),
+            joint_df=covariance.joint_df,
         )
 
     @classmethod
@@ -65,15 +68,16 @@ class Estimates:
         """No estimates: there are no events, or the solver failed."""
         empty, cov = np.full(n_terms, np.nan), np.full((n_terms, n_terms), np.nan)
         n_eff = np.zeros(n_terms) if converged else empty
-        return cls(empty, empty, cov, empty, n_eff, np.zeros(n_terms, bool), np.array(converged))
-
-    @classmethod
-    def stack(cls, parts: list[Estimates]) -> Estimates:
-        """Join the estimates of several times."""
-        return cls(*(np.array([getattr(part, f.name) for part in parts]) for f in fields(cls)))
-
-    def __getitem__(self, position: int) -> Estimates:
-        return Estimates(*(getattr(self, f.name)[position] for f in fields(self)))
+        return cls(
+            empty,
+            empty,
+            cov,
+            empty,
+            n_eff,
+            np.zeros(n_terms, bool),
+            np.array(converged),
+            joint_df=empty,
+        )
 
     @property
     def bse(self) -> Array:
@@ -105,10 +109,9 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             estimates = Estimates.lacking(sample.n_terms, converged)
         else:
             if cov is None or not spec.is_static:
-                cov = Covariance.of(np.zeros((0, 0)))
-                if sample.n_terms:
-                    cov = found.covariance(sample, spec.cov_type, spec.small_sample)
-            fragile = found.fragile & (spec.cov_type != "events")
+                tally = found.tally(sample, spec)
+                cov = found.covariance(tally) if sample.n_terms else tally.covariance()
+            fragile = found.fragile & (not spec.is_poisson)
             estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile)
         del found
         n_thin = int((present < MIN_NODE_EVENTS).sum())

@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
 from dcnet._base.aliases import Array
-from dcnet._estimation.node_variance import FEW_DIRECTIONS, Contrasts, NodeScores
+from dcnet._base.arrays import Arrays
+from dcnet._base.groups import reciprocal
 from dcnet._estimation.snapshot import Snapshot, snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
-from dcnet._fitting.system import reciprocal
-from dcnet._variance.leverage import effective_df
-from dcnet._variance.units import Units, list_units
+from dcnet._variance.freedom import effective_df
+from dcnet._variance.node_scores import Contrasts, NodeScores
+from dcnet._variance.tally import TALLIES, Covariance, tally_for
+from dcnet._variance.units import Listed, list_units, unlisted_means
 
-MAX_EXACT_NODES = 2000
+# As many contrasts are solved exactly as a network of this many nodes has, and at least a few.
+MAX_EXACT_NODES, _FEW_CONTRASTS = 2000, 32
+# The others take the nodes' information as diagonal, if nudges show that it holds all but this
+# share of their variance.
+_LEAST_BORROWED, _N_NUDGES = 0.04, 8
 # An effect is not determined if its variance from sources other than the node's own events,
 # such as a thin term or a group that barely meets the others, is above this.
 _MAX_BORROWED_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
-class NodeEstimates:
+class NodeEstimates(Arrays):
     """Arrays by node, for one time or, with a leading axis, for many.
 
     `ceiling` is what the estimate would be with one effective event. `undetermined` marks the
-    nodes that have enough events and yet no estimate.
+    nodes that have enough events and yet no estimate, and `approximate` those whose error may be
+    over 5% off.
     """
 
     estimate: Array
@@ -37,20 +44,14 @@ class NodeEstimates:
     ceiling: Array
     n_eff: Array
     undetermined: Array
+    approximate: Array | None = None
 
     @classmethod
     def lacking(cls, n_eff: Array) -> NodeEstimates:
         """No estimates yet."""
         estimate, std_err, df, ceiling = np.full((4, len(n_eff)), np.nan)
-        return cls(estimate, std_err, df, ceiling, n_eff, np.zeros(len(n_eff), dtype=bool))
-
-    @classmethod
-    def stack(cls, parts: list[NodeEstimates]) -> NodeEstimates:
-        """Join the estimates of several times."""
-        return cls(*(np.array([getattr(part, f.name) for part in parts]) for f in fields(cls)))
-
-    def of_nodes(self, nodes: Array) -> NodeEstimates:
-        return NodeEstimates(*(getattr(self, f.name)[..., nodes] for f in fields(self)))
+        undetermined, approximate = np.zeros((2, len(n_eff)), dtype=bool)
+        return cls(estimate, std_err, df, ceiling, n_eff, undetermined, approximate)
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def node_effect_path(
     sample: Sample, times: Array, spec: Spec, request: Request, known: dict[float, Array]
 ) -> Iterator[NodeEstimates]:
     """The requested effects at each time; `known` is as in `snapshots`."""
-    units = list(list_units(sample, spec.cov_type))
+    units = list(list_units(sample, TALLIES[spec.cov_type].kinds))
     result, time = None, None
     for snapshot in snapshots(sample, times, spec, known=known):
         if result is None or (
@@ -116,18 +117,13 @@ class _Effects:
         self.per_count = np.append(self.system.per_row, self.system.per_column)
 
         # Rates without a node's own effect exist for silent nodes too, and so do their slopes.
-        rates, u, v = self.solution.point.rates, self.system.u, self.system.v
-        projection, scaling = self.solution.projection, sample.scaling
-        self.exposures = rates.matrix.row_sums(v), rates.matrix.column_sums(u)
-        a, b = projection.a, projection.b
+        point, projection, scaling = self.solution.point, self.solution.projection, sample.scaling
+        matrix, (a, b) = point.rates.matrix, (projection.a, projection.b)
+        self.exposures, z_sums = point.exposures(matrix), point.exposures(point.rates.z_matrix)
         if sample.effects in ("both", "sender"):
-            a = (rates.z_matrix.row_sums(v) - rates.matrix.row_sums(v * b)) * reciprocal(
-                self.exposures[0]
-            )
+            a = (z_sums[0] - matrix.row_sums(point.v * b)) * reciprocal(self.exposures[0])
         if sample.effects in ("both", "receiver"):
-            b = (rates.z_matrix.column_sums(u) - rates.matrix.column_sums(u * a)) * reciprocal(
-                self.exposures[1]
-            )
+            b = (z_sums[1] - matrix.column_sums(point.u * a)) * reciprocal(self.exposures[1])
         self.slopes = -np.hstack([a + scaling.sender, b + scaling.receiver]).T
 
     def _mean_rate(self, side: int) -> tuple[float, Array]:
@@ -160,7 +156,7 @@ class _Effects:
     def _thin_term_variance(self, contrasts: Contrasts) -> Array:
         found = self.coefficients
         slopes = contrasts.apply(self.slopes[:, found.thin])
-        covariance = found.spectrum.cautious_inverse[np.ix_(found.thin, found.thin)]
+        covariance = found.solution.spectrum.cautious_inverse[np.ix_(found.thin, found.thin)]
         return np.einsum("kp,kp->k", slopes @ covariance, slopes) * found.local.noise
 
     def baseline(self) -> float:
@@ -172,7 +168,7 @@ class _Effects:
         with np.errstate(over="ignore"):
             return float(np.exp(alpha + beta))
 
-    def fill(self, result: NodeEstimates, request: Request, units: list[Units]) -> None:
+    def fill(self, result: NodeEstimates, request: Request, units: list[Listed]) -> None:
         side, nodes = request.side, request.nodes
         origin, gradient = self._origin(request)
         present = self.present[side][nodes]
@@ -184,7 +180,7 @@ class _Effects:
             Contrasts(selector(self.sample, side, nodes), -gradient)
         )
         contrasts = Contrasts(selector(self.sample, side, nodes[reported]), -gradient)
-        variance, df, from_others = self._variances(contrasts, units)
+        variance, df, from_others, is_rough = self._variances(contrasts, units)
         borrowed[reported] += from_others
         determined = present & (borrowed <= _MAX_BORROWED_VARIANCE)
         determined &= (
@@ -197,6 +193,8 @@ class _Effects:
         for values in (result.estimate, result.std_err, result.df, result.ceiling):
             values[~determined] = np.nan
         result.undetermined[:] = reported & ~determined
+        assert result.approximate is not None
+        result.approximate[reported] = is_rough & determined[reported]
 
     def _with_one_event(self, side: int) -> Array:
         sample, gamma = self.sample, self.solution.gamma
@@ -209,51 +207,66 @@ class _Effects:
             ]
         return (logs[0] + logs[1] + np.log(2)) / 2 if sample.undirected else logs[side]
 
-    def _variances(self, contrasts: Contrasts, units: list[Units]) -> tuple[Array, Array, Array]:
-        """The contrasts' variances and degrees of freedom, and the model variance they borrow."""
-        own = contrasts.own
-        scores = NodeScores.of(self.sample, self.snapshot, units, self.spec)
-        free = np.repeat(
-            [self.sample.effects != "receiver", self.sample.effects != "sender"], self.sample.shape
+    def _variances(self, contrasts: Contrasts, units: list[Listed]) -> tuple[Array, ...]:
+        """The contrasts' variances and df, the model variance they borrow, and which are rough."""
+        sample, spec, own = self.sample, self.spec, contrasts.own
+        scores = NodeScores.of(
+            units, self.snapshot.local.weighting, self.solution, spec.small_sample
         )
+        free = np.repeat([sample.effects != "receiver", sample.effects != "sender"], sample.shape)
         per_count = self.per_count * free
         diagonal = Contrasts(own.multiply(per_count).tocsr(), contrasts.common * per_count)
-        directions = None
-        if max(self.sample.shape) <= MAX_EXACT_NODES or own.shape[0] <= FEW_DIRECTIONS:
-            directions = contrasts.solved(self.system)
-            model = (
-                np.asarray(own.multiply(directions).sum(axis=1)).ravel()
-                + directions @ contrasts.common
-            )
-            borrowed = (model - own.multiply(own) @ per_count) * self.noise
-        else:
-            borrowed = np.where(self._cut_off(contrasts), np.inf, 0)
-        df = np.full(len(borrowed), np.inf)
-        if self.spec.method == "paper":
-            return scores.contrast_variances(diagonal), df, borrowed
-
-        cross, covariance = scores.with_coefficients(
-            self.sample, units, self.spec, self.coefficients
+        alone, borrowed = own.multiply(own) @ per_count, np.zeros(own.shape[0])
+        is_rough, most = np.ones(len(alone), bool), 2 * MAX_EXACT_NODES**2 // len(per_count)
+        exact = np.arange(len(alone))
+        if len(alone) > (most := max(most, _FEW_CONTRASTS)):
+            moved = self._nudged(contrasts, diagonal)
+            borrowed[moved * self.noise > 1e8] = np.inf  # groups that never meet
+            is_rough = (moved > _LEAST_BORROWED * alone) & (borrowed == 0)
+            exact = np.flatnonzero(is_rough)[np.argsort(-(moved / alone)[is_rough])[:most]]
+        directions, is_rough[exact] = (
+            Contrasts(own[exact], contrasts.common).solved(self.system),
+            False,
         )
-        if directions is None:
-            variance, cross = scores.contrast_variances(diagonal), diagonal.apply(cross)
-        else:
-            variance, cross = scores.variances(directions), directions @ cross
-        slopes = contrasts.apply(self.slopes)
+        model = np.asarray(own[exact].multiply(directions).sum(axis=1)).ravel()
+        borrowed[exact] = (model + directions @ contrasts.common - alone[exact]) * self.noise
+        (variance, fourth), df = scores.moments(diagonal), np.full(len(alone), np.inf)
+        if spec.method == "paper":
+            return variance, df, borrowed, is_rough & False
+
+        with_terms, covariance = self._with_coefficients(scores, units)
+        cross, slopes = diagonal.apply(with_terms), contrasts.apply(self.slopes)
+        variance[exact], cross[exact] = scores.variances(directions), directions @ with_terms
         from_terms = np.einsum("kp,kp->k", slopes @ covariance.matrix, slopes)
-        if self.spec.small_sample:
+        if spec.small_sample:
             by_term = slopes**2 * np.diag(covariance.matrix)
             shares = by_term * reciprocal(by_term.sum(axis=1, keepdims=True))
-            fourth = scores.fourth_powers(diagonal) + from_terms**2 * (shares @ (2 / covariance.df))
+            fourth += from_terms**2 * (shares @ (2 / covariance.df))
             df = effective_df(variance + from_terms, fourth)
-        return variance + 2 * np.einsum("kp,kp->k", cross, slopes) + from_terms, df, borrowed
+        variance += 2 * np.einsum("kp,kp->k", cross, slopes) + from_terms
+        return variance, df, borrowed, is_rough
 
-    def _cut_off(self, contrasts: Contrasts) -> Array:
-        """Mark contrasts between groups that never meet, which any nudge sends far away."""
+    def _with_coefficients(
+        self, scores: NodeScores, units: list[Listed]
+    ) -> tuple[Array, Covariance]:
+        """The scores' covariance with the coefficients, and the coefficients' own."""
+        sample, found, residuals = self.sample, self.coefficients, []
+        fits = unlisted_means(sample, [np.eye(sample.n_terms)], [found.influence])
+        tally = tally_for(sample, self.spec, sample.n_terms, fits=fits)
+        for block in units:
+            influences = block.influences(found.influence, self.spec.small_sample, found.rates)
+            tally.add(block.units, influences)
+            residuals.append(influences.residuals)
+        return scores.covariance_with(np.hstack(residuals)), tally.covariance()
+
+    def _nudged(self, contrasts: Contrasts, diagonal: Contrasts) -> Array:
+        """The mean square by which random scores move each contrast through the other nodes."""
         system, rng = self.system, np.random.default_rng(0)
-        nudges = [
-            np.sqrt(sums) * rng.standard_normal(len(sums)) for sums in (system.rows, system.columns)
-        ]
-        nudges[0] += system.rows * (nudges[1].sum() - nudges[0].sum()) / system.rows.sum()
-        response = np.hstack(system.solve(nudges[0][None], nudges[1][None], tolerance=1e-7))[0]
-        return np.abs(contrasts.apply(response)) * np.sqrt(self.noise) > 1e4
+        rows, columns = (
+            np.sqrt(x) * rng.standard_normal((_N_NUDGES, len(x)))
+            for x in (system.rows, system.columns)
+        )
+        rows += np.outer(columns.sum(axis=1) - rows.sum(axis=1), system.rows / system.rows.sum())
+        response = np.hstack(system.solve(rows, columns, tolerance=1e-7)).T
+        gaps = contrasts.apply(response) - diagonal.apply(np.hstack([rows, columns]).T)
+        return np.mean(gaps**2, axis=1)

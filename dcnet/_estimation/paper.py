@@ -9,7 +9,6 @@ from dcnet._base.groups import gather
 from dcnet._estimation.coefficients import Coefficients
 from dcnet._fitting.sample import Local, Margins, Sample
 from dcnet._fitting.solver import Control, Problem, Solution, Start, solve
-from dcnet._pairs.rates import Rates
 
 
 def paper_bandwidths(sample: Sample) -> tuple[float, float]:
@@ -51,10 +50,9 @@ def _uncentred(sample: Sample, margins: Margins) -> Array:
 
 
 def _fitted(solution: Solution, local: Local) -> Margins:
-    design, u, v = local.weighting.design(solution.point.rates.design), solution.u, solution.v
-    rates = Rates.at(design, local.weighting.exposure(design.pieces), solution.gamma)
-    z = rates.z_matrix.row_sums(v) @ u
-    return Margins(u * rates.matrix.row_sums(v), v * rates.matrix.column_sums(u), z)
+    rates = local.weighting.rates(solution.point.rates.design, solution.gamma)
+    rows, columns = solution.margins(rates.matrix)
+    return Margins(rows, columns, solution.total(rates.z_matrix))
 
 
 def with_incidental_bias(
@@ -67,5 +65,5 @@ def with_incidental_bias(
     z = sample.z[:, nodes.rows] + sample.scaling.offsets(events.sender, events.receiver)
     share = h_nodes / sample.length if np.isfinite(h_nodes) else 0.0
     return replace(
-        coefficients, correction=-share / 2 * coefficients.spectrum.inverse @ (z @ weights)
+        coefficients, correction=-share / 2 * coefficients.solution.spectrum.inverse @ (z @ weights)
     )

@@ -1,6 +1,6 @@
 """Constant coefficients beside node effects that vary in time."""
 
-import math
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,11 +20,9 @@ from dcnet._fitting.kernels import Weighting, weighting_at
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._variance.influence import Influence
-from dcnet._variance.units import Tally, list_units
-
-_MAX_KERNELS = 200
-_MAX_STEPS = 1000
+from dcnet._variance.freedom import whitenings
+from dcnet._variance.tally import ByNodes, tally_for
+from dcnet._variance.units import list_units, unlisted_means
 
 
 def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
@@ -33,11 +31,9 @@ def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
     Steps that are fitted alone, or that make up a rich panel, are each one weighting.
     """
     axis, width = sample.axis, spec.h_nodes if spec.method == "paper" else spec.h_coef
-    by_step = axis.fits_alone(width) and len(axis.steps) <= _MAX_STEPS
-    if by_step or (np.isfinite(width) and is_rich_panel(sample)):
+    if axis.fits_alone(width) or (np.isfinite(width) and is_rich_panel(sample)):
         return [weighting_at(spec.kernel, t, STEP_ALONE, axis) for t in axis.steps]
-    width = max(width, sample.length / (2 * spec.spread * _MAX_KERNELS))
-    count = max(1, math.ceil(sample.length / (2 * spec.spread * width) - 1e-6))
+    count = spec.cell_count(axis, width)
     if count == 1:
         width = np.inf
     return [weighting_at(spec.kernel, t, width, axis) for t in axis.middles(count)]
@@ -69,38 +65,30 @@ def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
     return _describe(sample, spec, fit)
 
 
-def _tally(sample: Sample, influences: list[Influence], cov_type: str, small_sample: bool) -> Tally:
-    fits = [(np.eye(sample.n_terms), influence) for influence in influences]
-    tally = Tally(sample, sample.n_terms, cov_type != "events", fits)
-    for units in list_units(sample, cov_type):
-        each = (units.errors(influence, small_sample) for influence in influences)
-        tally.add_errors(units, sum(each, next(each)))
-    return tally
-
-
 def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
     gamma, total = fit.gammas[0], sum(part.total for part in fit.parts)
     spectrum = Spectrum(np.sum([part.information for part in fit.parts], axis=0), total)
-    inverse = spectrum.inverse
+    inverse, p = spectrum.inverse, sample.n_terms
     influences = [replace(part.influence, plain=inverse, inverse=inverse) for part in fit.parts]
-    tally = _tally(sample, influences, "dyad", spec.small_sample)
-    by_nodes = tally.covariance(spec.small_sample, by_nodes=True)
-    if spec.cov_type == "events":
-        tally = _tally(sample, influences, "events", False)
-    covariance = tally.covariance(spec.small_sample, spec.cov_type == "node")
     moments = Moments()
     by_dyad = np.zeros((sample.n_terms, sample.repeats.n_dyads))
     for influence in influences:
         local = sample.local(influence.weighting)
-        zt = influence.residualise(local.events, sample.z[:, local.rows])
+        zt = influence.absorbed.residualise(local.events, sample.z[:, local.rows])
         moments.add(
             spectrum.inverse @ zt, local.events.weighted(local.weights), sample.counted(local)
         )
         by_dyad += dyad_information(sample, local, zt, spectrum.inverse)
     n_eff = effective_counts(moments, spectrum) * sample.events.total / total
-    fragile = rest_on_one_dyad(by_dyad, moments) & (spec.cov_type != "events")
+    fragile = rest_on_one_dyad(by_dyad, moments) & (not spec.is_poisson)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, gamma)
-    own, other = (
-        Estimates.of(sample, raw, gamma, one, n_eff, fragile) for one in (covariance, by_nodes)
-    )
+    fits = unlisted_means(sample, itertools.repeat(np.eye(p)), influences)
+    whitened = whitenings(sample.joint, inverse, n_eff >= MIN_TERM_EVENTS)
+    tallies = tally_for(sample, spec, p, whitened, fits), ByNodes(sample, p, fits=fits)
+    for block in list_units(sample, {kind for tally in tallies for kind in tally.kinds}):
+        each = (block.influences(influence, spec.small_sample) for influence in influences)
+        found = sum(each, next(each))
+        for tally in tallies:
+            tally.add(block.units, found)
+    own, other = (Estimates.of(sample, raw, gamma, x.covariance(), n_eff, fragile) for x in tallies)
     return Pooled(own, other.bse)

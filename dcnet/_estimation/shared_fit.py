@@ -7,10 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from dcnet._base.aliases import Array
+from dcnet._base.memory import require_memory
 from dcnet._base.parallel import Workers
-from dcnet._estimation.coefficients import influence_at
 from dcnet._estimation.snapshot import solve_local
 from dcnet._fitting.kernels import Interval, Weighting
+from dcnet._fitting.leverage import Shares
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import FIRST_RADIUS, Start
 from dcnet._fitting.spec import Spec
@@ -29,7 +30,7 @@ class Profiled:
     total: float
     influence: Influence
     inflow: Array | None
-    crowding: tuple[Array, Array] | None
+    shares: Shares
 
 
 @dataclass(frozen=True)
@@ -50,17 +51,16 @@ def _profile(
         projection = Projection.of(point.rates, point.system, start.b)
         solution = replace(solution, found_projection=projection)
         margins, system = local.margins, point.system
-        score = margins.z - point.rates.z_matrix.row_sums(point.v) @ point.u
-        score -= projection.a @ (margins.rows - system.rows)
-        score -= projection.b @ (margins.columns - system.columns)
+        score = margins.z - point.total(point.rates.z_matrix)
+        score -= projection.against((margins.rows - system.rows, margins.columns - system.columns))
         yield Profiled(
             point.objective if solution.converged else -np.inf,
             score,
             projection.information,
             margins.total,
-            influence_at(solution, local, np.eye(len(score))),
+            Influence.at(solution, weighting, np.eye(len(score))),
             solution.start().inflow,
-            system.crowding() if sample.amounts else None,
+            system.shares(sample.amounts),
         )
 
 
@@ -68,8 +68,8 @@ def _start(gamma: Array, nearby: Profiled | None) -> Start:
     """The receivers' effects move against gamma by their projection."""
     if nearby is None or nearby.inflow is None:
         return Start(gamma)
-    moved = np.clip((gamma - nearby.influence.gamma) @ nearby.influence.b, -2, 2)
-    return Start(gamma, nearby.inflow * np.exp(moved), nearby.influence.b)
+    fitted, b = nearby.influence.fitted, nearby.influence.absorbed.b
+    return Start(gamma, nearby.inflow * np.exp(np.clip((gamma - fitted.gamma) @ b, -2, 2)), b)
 
 
 def fit_shared(
@@ -87,6 +87,11 @@ def fit_shared(
     count, identity = len(weightings), np.eye(len(shared))
     sample: Sample = workers.shared
     whole = Interval.whole(sample.axis)
+    require_memory(
+        count * (24.0 * (sample.n_terms + 3) * sum(sample.shape) + 5000),
+        f"Keeping node effects for each of {count:,} steps or cells of time",
+        "Use a wider bandwidth, or longer steps.",
+    )
     shares = np.ones(count) if shares is None else shares
     own = linalg.block_diag(*[identity[:, ~shared]] * count)
     # Each weighting's gamma is its matrix here times the parameters.
@@ -110,10 +115,9 @@ def fit_shared(
         objective = shares @ [part.objective for part in parts]
         if not np.isfinite(objective):
             break
-        information, score = np.zeros((len(parameters),) * 2), np.zeros(len(parameters))
-        for share, matrix, part in zip(shares, spread, parts, strict=True):
-            information += share * matrix.T @ part.information @ matrix
-            score += share * part.score @ matrix
+        weighted = spread * shares[:, None, None]
+        information = np.tensordot(weighted, [x.information for x in parts] @ spread, ((0, 1),) * 2)
+        score = np.tensordot([part.score for part in parts], weighted, 2)
         spectrum = Spectrum(information, total)
         previous, (step, decrement, was_cut) = decrement, spectrum.step(score, radius)
         rounding = 1e-11 * (abs(objective) + total)

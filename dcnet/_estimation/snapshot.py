@@ -26,10 +26,7 @@ class Snapshot:
     def log_effects(self, sample: Sample) -> tuple[Array, Array]:
         """alpha and beta for the user's covariates, up to a shift between them."""
         assert self.nodes is not None
-        gamma, scaling = self.nodes.gamma, sample.scaling
-        with np.errstate(divide="ignore"):
-            alpha = np.log(self.nodes.u) - gamma @ scaling.sender
-            beta = np.log(self.nodes.v) - gamma @ scaling.receiver
+        alpha, beta = self.nodes.logs(sample.scaling)
         if sample.undirected:
             alpha = beta = (alpha + beta + np.log(2)) / 2
         return alpha, beta

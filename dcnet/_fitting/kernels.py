@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -15,6 +14,7 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.groups import gather
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.pieces import Pieces
+from dcnet._pairs.rates import Rates
 from dcnet._time.axis import Axis
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -103,32 +103,33 @@ class Weighting:
         """The integral of the weight up to each time, plus a constant."""
         raise NotImplementedError
 
-    def exposure(self, pieces: Pieces) -> Array:
-        """The integral of the weight over each piece."""
-        return self._over_pieces(pieces, self.cumulative)
-
     def design(self, design: PairDesign) -> PairDesign:
         """The design for sums over pairs under this weight."""
-        return design.weighted(lambda dates: self._at_breaks(dates, self.cumulative))
+        return design.weighted(self._at_breaks)
 
-    def _over_pieces(self, pieces: Pieces, cumulative: Callable[[Array], Array]) -> Array:
+    def rates(self, design: PairDesign, gamma: Array) -> Rates:
+        """The mean rates under this weight, without the effects."""
+        return Rates.at(self.design(design), self.exposure(design.pieces), gamma)
+
+    def exposure(self, pieces: Pieces) -> Array:
+        """The integral of the weight over each piece."""
         if pieces.span is None or pieces.breaks is None:
             return pieces.weight
         if 2 * len(pieces.weight) < len(pieces.breaks) / 4:  # a few pairs of a large network
-            start, stop = cumulative(gather(pieces.breaks, pieces.span).ravel()).reshape(2, -1)
+            start, stop = self.cumulative(gather(pieces.breaks, pieces.span).ravel()).reshape(2, -1)
             return (stop - start) * pieces.weight
-        reached = self._at_breaks(pieces.breaks, cumulative)
+        reached = self._at_breaks(pieces.breaks)
         exposure = gather(reached, pieces.span[1])
         exposure -= gather(reached, pieces.span[0])
         exposure *= pieces.weight
         return exposure
 
-    def _at_breaks(self, breaks: Array, cumulative: Callable[[Array], Array]) -> Array:
+    def _at_breaks(self, breaks: Array) -> Array:
         """The integral at sorted times. It stays level from the first beyond its reach."""
         first, stop = np.searchsorted(breaks, self.needs)
         first, stop = max(first - 1, 0), min(stop + 1, len(breaks))
         reached = np.empty(len(breaks))
-        reached[first:stop] = cumulative(breaks[first:stop])
+        reached[first:stop] = self.cumulative(breaks[first:stop])
         reached[:first], reached[stop:] = reached[first], reached[stop - 1]
         return reached
 
@@ -252,16 +253,25 @@ class Kernel(Weighting):
     def cumulative(self, times: Array) -> Array:
         return SHAPES[self.name].integral(self._scaled(times), 0) / self._mass
 
-    def corrected_exposure(self, pieces: Pieces) -> Array:
-        """The integral of the local quadratic's weight over each piece."""
-        return self._over_pieces(pieces, self._corrected_cumulative)
+    @property
+    def corrected(self) -> Weighting:
+        return _LocalQuadratic(self)
 
-    def corrected_design(self, design: PairDesign) -> PairDesign:
-        """The design for sums over pairs under that weight."""
-        return design.weighted(lambda dates: self._at_breaks(dates, self._corrected_cumulative))
-
-    def _corrected_cumulative(self, times: Array) -> Array:
+    def corrected_cumulative(self, times: Array) -> Array:
         return SHAPES[self.name].moments(self._scaled(times), self._quadratic / self._mass)
+
+
+class _LocalQuadratic(Weighting):
+    """A kernel times its correction."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel, self.support, self.needs = kernel, kernel.support, kernel.needs
+
+    def weights(self, times: Array) -> Array:
+        return self.kernel.weights(times) * self.kernel.correction(times)
+
+    def cumulative(self, times: Array) -> Array:
+        return self.kernel.corrected_cumulative(times)
 
 
 class StepKernel(Kernel):
@@ -287,8 +297,8 @@ class StepKernel(Kernel):
     def cumulative(self, times: Array) -> Array:
         return self._reached(self.weights(self._steps), times)
 
-    def _corrected_cumulative(self, times: Array) -> Array:
-        return self._reached(self.weights(self._steps) * self.correction(self._steps), times)
+    def corrected_cumulative(self, times: Array) -> Array:
+        return self._reached(self.corrected.weights(self._steps), times)
 
 
 @cache

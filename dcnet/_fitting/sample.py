@@ -12,9 +12,9 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.groups import Groups
 from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
+from dcnet._fitting.at_risk import pair_counts
 from dcnet._fitting.kernels import Weighting
 from dcnet._pairs.design import PairDesign, PairIndex
-from dcnet._pairs.rates import PairMatrix
 from dcnet._pairs.scaling import Scaling
 from dcnet._time.axis import Axis
 
@@ -77,7 +77,7 @@ class Sample:
     An undirected network is fitted as a directed one in which each event counts half in each
     direction. A pair's rate is then the sum of its two directions. Until `history_complete`,
     history terms look back beyond the first event. With `amounts`, a row is one event of a size
-    whose unit is arbitrary.
+    whose unit is arbitrary. `joint` has the columns of each term that has several.
     """
 
     events: EventLog
@@ -89,10 +89,13 @@ class Sample:
     undirected: bool
     history_complete: float
     amounts: bool
+    rich_panel: bool = False
+    joint: tuple[Array, ...] = ()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> object:
         """Workers get the indices of the events too, so that no task sorts them again."""
-        return vars(self) | {"repeats": self.repeats, "event_slots": self.event_slots}
+        _ = self.repeats, self.event_slots
+        return super().__getstate__()
 
     @property
     def window(self) -> Window:
@@ -146,6 +149,13 @@ class Sample:
             return self.dyad_keys(senders, receivers)
         return senders * self.shape[1] + receivers
 
+    def directions(self, pairs: EventLog) -> Array:
+        """In how many directions each pair's rate counts."""
+        return 1 + (self.undirected & (pairs.sender != pairs.receiver))
+
+    def with_events(self, rows: Array) -> Sample:
+        return replace(self, events=self.events[rows], z=self.z[:, rows])
+
     @property
     def n_effects(self) -> int:
         """The number of free node effects, the common level included."""
@@ -155,7 +165,9 @@ class Sample:
         """The sample under a model that has only the marked terms."""
         pieces = replace(self.design.pieces, values=self.design.pieces.values[kept])
         design = replace(self.design, pieces=pieces)
-        return replace(self, z=self.z[kept], design=design, scaling=self.scaling.take(kept))
+        return replace(
+            self, z=self.z[kept], design=design, scaling=self.scaling.take(kept), joint=()
+        )
 
     def with_spells_as_types(self) -> Sample:
         """The sample for work in which all pairs of a slot must be alike."""
@@ -177,7 +189,7 @@ class Sample:
     def all_dyads(self) -> AllDyads:
         keys, events = self.all_dyad_keys(), self.events
         of_events = np.searchsorted(keys, self.dyad_keys(events.sender, events.receiver))
-        return AllDyads(*np.divmod(keys, self.shape[1]), of_events)
+        return AllDyads(keys // self.shape[1], keys % self.shape[1], of_events)
 
     @cached_property
     def by_dyad(self) -> Array:
@@ -254,8 +266,8 @@ class Sample:
         rows = weighting.rows(self.events.time)
         events = self.events[rows]
         weights = weighting.weights(events.time)
-        counted = events.weighted(weights)
-        margins = Margins(*self.node_sums(events, counted), self.z[:, rows] @ counted)
+        sent, received = self.node_sums(events, counted := events.weighted(weights))
+        margins = Margins(sent, received, self.z[:, rows] @ counted)
         return Local(weighting, rows, events, weights, margins, weighting.roughness * self.unit)
 
     def at_risk(self, time: float) -> tuple[Array, Array]:
@@ -274,6 +286,8 @@ class Sample:
 
 
 def _with_pairs(design: PairDesign, weight: Array) -> tuple[Array, Array]:
-    matrix = PairMatrix(design.index, design.pieces.owner.sum(1.0 * (weight > 0)))
-    senders, receivers = (np.ones(n) for n in design.index.shape)
-    return matrix.row_sums(receivers) > 0.5, matrix.column_sums(senders) > 0.5
+    senders, receivers = (
+        pair_counts(design.index, design.pieces, weight > 0, side, np.ones(n)) > 0.5
+        for side, n in enumerate(design.index.shape[::-1])
+    )
+    return senders, receivers

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
+from dcnet._fitting.effects import Fitted
 from dcnet._fitting.sample import Margins
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import NodeSystem, Projection, reciprocal
+from dcnet._fitting.system import NodeSystem, Projection
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 
@@ -58,34 +60,22 @@ class Problem:
     margins: Margins
     effects: str
     hold_gamma: bool = False
-    given: tuple[Array, Array] | None = None
+    given: Fitted | None = None
 
 
 @dataclass(frozen=True)
-class Point:
+class Point(Fitted):
     """Parameter values, with their rates and likelihood."""
 
-    gamma: Array
     rates: Rates
     system: NodeSystem
     objective: float
 
-    @property
-    def u(self) -> Array:
-        return self.system.u
-
-    @property
-    def v(self) -> Array:
-        return self.system.v
-
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Fitted):
     """The estimates, and the last point evaluated, which is within the tolerance of them."""
 
-    gamma: Array
-    u: Array
-    v: Array
     converged: bool
     point: Point
     found_projection: Projection | None
@@ -94,6 +84,10 @@ class Solution:
     def projection(self) -> Projection:
         point = self.point
         return self.found_projection or Projection.of(point.rates, point.system)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.projection.information, self.point.system.rows.sum())
 
     def start(self) -> Start:
         """A start for a nearby problem."""
@@ -141,7 +135,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
         if found is None:
             break
         if np.abs(step.gamma).sum() + step.largest < _SMALL_STEP:
-            found[0].system.borrow_preconditioner(point.system)
+            found[0].system.coarse = point.system.coarse
         point, length = found
         radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
     return Solution(point.gamma, point.u, point.v, False, point, None)
@@ -150,7 +144,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
 def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
     margins = problem.margins
     if problem.given is not None:
-        return problem.given
+        return problem.given.u, problem.given.v
     u, v = np.ones(len(margins.rows)), np.ones(len(margins.columns))
     if problem.effects == "both":
         v = margins.columns
@@ -177,7 +171,7 @@ def _evaluate(
     system = NodeSystem(matrix, u, v, effects, inflow)
     logs = margins.rows @ np.log(u + (margins.rows == 0))
     logs += margins.columns @ np.log(v + (margins.columns == 0))
-    return Point(gamma, rates, system, float(logs + margins.z @ gamma - system.rows.sum()))
+    return Point(gamma, u, v, rates, system, float(logs + margins.z @ gamma - system.rows.sum()))
 
 
 def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | None:

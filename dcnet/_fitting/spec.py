@@ -1,7 +1,9 @@
 """The choices that define a fit, and the thresholds for thin terms and nodes."""
 
+import math
 from dataclasses import dataclass, field
 
+from dcnet._base.errors import InputError
 from dcnet._fitting.kernels import SHAPES, Weighting, weighting_at
 from dcnet._fitting.solver import Control
 from dcnet._time.axis import Axis
@@ -10,6 +12,7 @@ MIN_TERM_EVENTS = 3.0
 MIN_NODE_EVENTS = 1.0
 # An estimate with fewer degrees of freedom is flagged: under five dyads carry its variance.
 FEW_DYADS = 10.0
+_MOST_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,21 @@ class Spec:
     def spread(self) -> float:
         """The kernel's standard deviation at a bandwidth of one."""
         return SHAPES[self.kernel].spread
+
+    @property
+    def is_poisson(self) -> bool:
+        """Whether inference takes the events for independent."""
+        return self.cov_type == "events"
+
+    def cell_count(self, axis: Axis, width: float) -> int:
+        """How many cells of two standard deviations of a kernel cover the window."""
+        count = math.ceil((axis.window[1] - axis.window[0]) / (2 * self.spread * width) - 1e-6)
+        if count > _MOST_CELLS:
+            raise InputError(
+                f"The bandwidth is so narrow that this would take {count:,} fits or more to cover "
+                "the window. Use a wider bandwidth, or a shorter window=."
+            )
+        return max(count, 1)
 
     @property
     def is_static(self) -> bool:

@@ -8,6 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
+from dcnet._fitting.effects import Absorbed
+from dcnet._fitting.leverage import Shares
 from dcnet._pairs.rates import PairMatrix, Rates
 
 # Keeps the system definite when groups of nodes never meet.
@@ -15,11 +18,6 @@ _RIDGE = 1e-13
 _MAX_ITERATIONS = 1000
 # Up to this many types, the system for whole types is solved directly, as a preconditioner.
 _MAX_COARSE_TYPES = 64
-
-
-def reciprocal(values: Array) -> Array:
-    """1 / values, and 0 for nodes with no weight."""
-    return (values > 1e-300) / np.maximum(values, 1e-300)
 
 
 class NodeSystem:
@@ -36,6 +34,7 @@ class NodeSystem:
         self.rows = u * matrix.row_sums(v)
         self.columns = v * (matrix.column_sums(u) if inflow is None else inflow)
         self.per_row, self.per_column = reciprocal(self.rows), reciprocal(self.columns)
+        self.coarse: Array | None = None  # a system with almost the same weights may lend its own
 
     def solve(
         self,
@@ -63,24 +62,18 @@ class NodeSystem:
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
 
-    def per_fitted_total(self) -> tuple[Array, Array]:
-        """One over each row's and each column's total, where an effect reproduces it, or else 0."""
+    def shares(self, of_amounts: bool = False) -> Shares:
+        """What the pairs' leverage follows from."""
         per_row = self.per_row * (self.effects in ("both", "sender"))
         if self.effects == "none":
             per_row += 1 / self.rows.sum()
-        return per_row, self.per_column * (self.effects in ("both", "receiver"))
-
-    def crowding(self) -> tuple[Array, Array]:
-        """The sum of the squared shares of those totals that each row's and column's pairs have."""
+        per_column = self.per_column * (self.effects in ("both", "receiver"))
+        if not of_amounts:
+            return Shares(per_row, per_column)
         squares = PairMatrix(self.matrix.index, self.matrix.values**2)
-        per_row, per_column = self.per_fitted_total()
         rows = (self.u * per_row) ** 2 * squares.row_sums(self.v**2)
-        return rows, (self.v * per_column) ** 2 * squares.column_sums(self.u**2)
-
-    def borrow_preconditioner(self, nearby: NodeSystem) -> None:
-        """Reuse the preconditioner of a system with almost the same weights."""
-        if "coarse_correction" in vars(nearby):
-            self.coarse_correction = nearby.coarse_correction
+        columns = (self.v * per_column) ** 2 * squares.column_sums(self.u**2)
+        return Shares(per_row, per_column, (rows, columns))
 
     @cached_property
     def _through_senders(self) -> Array:
@@ -109,8 +102,7 @@ class NodeSystem:
         outer *= self.v
         return np.subtract(self._diagonal * b, outer, out=outer)
 
-    @cached_property
-    def coarse_correction(self) -> Array | None:
+    def _coarse_correction(self) -> Array | None:
         """What the exact inverse for whole types adds to the diagonal one."""
         index = self.matrix.index
         senders, receivers = index.sender_types, index.receiver_types
@@ -153,11 +145,11 @@ class NodeSystem:
 
     def _precondition(self, residual: Array) -> Array:
         guess = residual * self._per_diagonal
-        if self.coarse_correction is not None:
+        if self.coarse is not None:
             types = self.matrix.index.receiver_types
             if self._flow is not None:
-                return guess + residual @ types.marks @ self.coarse_correction @ types.marks.T
-            guess += types.spread(types.sum(residual) @ self.coarse_correction)
+                return guess + residual @ types.marks @ self.coarse @ types.marks.T
+            guess += types.spread(types.sum(residual) @ self.coarse)
         return guess
 
     def _conjugate_gradients(self, target: Array, start: Array | None, goal: Array) -> Array:
@@ -167,6 +159,8 @@ class NodeSystem:
         residual = target if start is None else target - self._reduced(b)
         if direct is not None and (_dots(residual, residual * self.per_column) <= goal).all():
             return b
+        if self.coarse is None:
+            self.coarse = self._coarse_correction()
         direction = self._precondition(residual)
         size = _dots(residual, direction)
         for _ in range(_MAX_ITERATIONS):
@@ -210,14 +204,9 @@ def _dots(left: Array, right: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Projection:
-    """The covariates' fit on the node effects: ``Zt = Z - a[:, i] - b[:, j]``.
+class Projection(Absorbed):
+    """`information` is the sum of ``mu * Zt Zt'``; `squares` is the same for Z itself."""
 
-    `information` is the sum of ``mu * Zt Zt'``; `squares` is the same for Z itself.
-    """
-
-    a: Array
-    b: Array
     information: Array
     squares: Array
 
@@ -233,5 +222,5 @@ class Projection:
         cls, a: Array, b: Array, margins: tuple[Array, Array], squares: Array
     ) -> Projection:
         """Complete a projection whose normal equations are solved."""
-        information = squares - a @ margins[0].T - b @ margins[1].T
+        information = squares - Absorbed(a, b).against(margins)
         return cls(a, b, (information + information.T) / 2, squares)

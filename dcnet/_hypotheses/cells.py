@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,7 @@ FEWEST_CELLS, _MOST_CELLS = 8, 24
 
 def resolving_count(sample: Sample, spec: Spec, width: float, fewest: int = FEWEST_CELLS) -> int:
     """How many cells resolve a kernel of this width: each about two standard deviations."""
-    wanted = math.ceil(sample.length / (2 * spec.spread * width) - 1e-6)
+    wanted = spec.cell_count(sample.axis, max(width, sample.length / 1000))
     return min(max(wanted, fewest), _MOST_CELLS)
 
 

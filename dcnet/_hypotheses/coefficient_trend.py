@@ -5,6 +5,7 @@ It needs no estimate under the alternative, whose variance is unreliable in rare
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from dcnet._fitting.spectrum import Spectrum
 from dcnet._hypotheses.cells import Cells
 from dcnet._hypotheses.cosines import Cosines, largest_statistic, random_signs, trend_statistic
 from dcnet._hypotheses.maxima import Evidence, draw_maxima, normal_draws, precision_of
-from dcnet._variance.influence import Influence
-from dcnet._variance.units import Tally, list_units
+from dcnet._variance.influence import Influence, UnitInfluences
+from dcnet._variance.tally import TALLIES, Tally
+from dcnet._variance.units import list_units, unlisted_means
 
 _CONTRASTS = 4
 _TOLERANCE = 1e-6
@@ -53,26 +55,21 @@ class _Flips:
 
 
 def _dyad_contrasts(
-    sample: Sample, mixing: Array, influences: list[Influence], by_nodes: bool
+    sample: Sample, spec: Spec, mixing: Array, influences: list[Influence]
 ) -> tuple[Tally, Array]:
     """The sums over the dyads' contrasts, and the contrasts of the heavy ones."""
-    tally, heavy = (
-        Tally(sample, mixing.shape[1], by_nodes, list(zip(mixing, influences, strict=True))),
-        [],
-    )
-    joined = np.hstack(list(mixing))
+    fits, joined = unlisted_means(sample, mixing, influences), np.hstack(list(mixing))
+    tally, heavy = TALLIES[spec.cov_type].robust()(sample, len(joined), fits=fits), []
 
     def carry_much(values: Array) -> Array:
-        return np.logical_or.reduce(values**2 > _LIGHT_SHARE * np.diag(tally.squares)[:, None])
+        least = _LIGHT_SHARE * np.diag(tally.squares["dyad"])
+        return np.logical_or.reduce(values**2 > least[:, None])
 
-    for units in list_units(sample, "dyad", 2 * sum(joined.shape)):
-        errors = [units.errors(influence, True) for influence in influences]
-        leverages = [one.leverage for one in errors if one.leverage]
-        values = joined @ np.vstack([one.sums - one.means for one in errors])
-        values *= sum(leverages[1:], leverages[0]).inflation()
-        means = joined @ np.vstack([one.means for one in errors]) if by_nodes else values
-        tally.add(units, values, means)
-        heavy.append(values[:, carry_much(values) & (units.scale == 1)])
+    for block in list_units(sample, tally.kinds, 2 * sum(joined.shape)):
+        found = UnitInfluences.stack([block.influences(one, True) for one in influences])
+        tally.add(block.units, found := found.mapped(partial(np.matmul, joined)))
+        is_alone = block.units.weights is None or block.units.weights == 1
+        heavy.append(found.residuals[:, carry_much(found.residuals) & is_alone])
     candidates = np.hstack(heavy)
     return tally, candidates[:, carry_much(candidates)]
 
@@ -107,15 +104,14 @@ def coefficient_trend(
 
     no_terms = np.zeros((sample.n_terms,) * 2)
     influences = [
-        replace(part.influence, inverse=no_terms, crowding=part.crowding) for part in fit.parts
+        replace(part.influence, inverse=no_terms, shares=part.shares) for part in fit.parts
     ]
-    by_nodes = spec.cov_type == "node"
-    tally, heavy = _dyad_contrasts(sample, mixing, influences, by_nodes)
+    tally, heavy = _dyad_contrasts(sample, spec, mixing, influences)
     sums = np.einsum("cqp,cp->q", mixing, [part.score for part in fit.parts])
-    z = sums * precision_of(np.diag(tally.covariance(False, by_nodes).matrix))
-    z, unit = z.reshape(cosines.count, -1), precision_of(np.diag(tally.squares))
+    z = sums * precision_of(np.diag(tally.covariance().matrix))
+    z, unit = z.reshape(cosines.count, -1), precision_of(np.diag(drawn := tally.matrix()))
     heavy *= unit[:, None]
-    flips = _Flips(heavy, tally.squares * np.outer(unit, unit) - heavy @ heavy.T, cosines.count)
+    flips = _Flips(heavy, drawn * np.outer(unit, unit) - heavy @ heavy.T, cosines.count)
     when, sign = cosines.extremes(z)
     return Evidence(
         np.where(unit.reshape(z.shape).any(axis=0), trend_statistic(z), np.nan),

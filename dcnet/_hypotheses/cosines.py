@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dcnet._base.aliases import Array
-from dcnet._fitting.system import reciprocal
+from dcnet._base.groups import reciprocal
 
 
 class Cosines:

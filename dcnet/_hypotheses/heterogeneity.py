@@ -12,11 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import gather
+from dcnet._base.groups import gather, reciprocal
 from dcnet._base.parallel import Workers
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
-from dcnet._fitting.system import reciprocal
 from dcnet._hypotheses.cells import Cells
 from dcnet._hypotheses.maxima import Evidence, deviances, draw_maxima
 from dcnet._hypotheses.null_fits import at_rest, fits_if_alike, with_common_effect
@@ -106,8 +105,16 @@ def _deal(
     members[place] = members[place + sizes[strata.stratum]] = strata.node
     order = np.argsort(hand[pair], kind="stable")
     pair, cell = pair[order], cell[order].astype(np.int32)
-    laid_out = values[order], place[strata.of_pairs[pair]], cell, hand[pair]
-    deal = _Deal(*laid_out, hand_sizes, members, np.array(expected), scale)
+    deal = _Deal(
+        values[order],
+        place[strata.of_pairs[pair]],
+        cell,
+        hand[pair],
+        hand_sizes,
+        members,
+        np.array(expected),
+        scale,
+    )
     return deal, np.array(means[:-1])
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups, gather
+from dcnet._base.groups import Groups, gather, reciprocal
 from dcnet._base.parallel import Workers
 from dcnet._base.timeline import distinct
 from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import reciprocal
 from dcnet._hypotheses.cells import Cells
 from dcnet._hypotheses.cosines import Cosines, largest_statistic, random_signs, trend_statistic
 from dcnet._hypotheses.maxima import Evidence, draw_maxima, precision_of
@@ -64,14 +63,14 @@ def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _
     used, slots = np.unique(sample.design.index.slots(i, j), return_inverse=True)
     pieces = whole.design.pieces.of_slots(np.append(used, sample.design.index.n_slots - 1))[0]
     index = PairIndex(Groups(None, 1), Groups(None, len(used)), np.empty(0, np.int64), False)
-    no_offsets = (np.zeros((sample.n_terms, size)) for size in index.shape)
+    senders, receivers = (np.zeros((sample.n_terms, size)) for size in index.shape)
     weights = events.weighted(1 / roots[of_events])
     by_slot = replace(
         whole,
         events=EventLog(np.zeros(len(events), np.int64), slots[of_events], events.time, weights),
         z=whole.z[:, inside],
         design=PairDesign(index, pieces),
-        scaling=Scaling(whole.scaling.scale, *no_offsets),
+        scaling=Scaling(whole.scaling.scale, senders, receivers),
         effects="receiver",
         undirected=False,
     )
@@ -93,7 +92,7 @@ def _given_rates(
     exceptions = sample.pair_keys(*(side.listed() for side in index.exception_nodes))
     keys = distinct(np.append(event_keys, exceptions))
     i, j = np.divmod(keys, sample.shape[1])
-    size = null.u[i] * null.v[j] * (1 + (sample.undirected & (i != j)))
+    size = null.nodes.factors(i, j) * (1 + (sample.undirected & (i != j)))
     mass, shape = null.masses(), null.masses(history)
     shape[:, : index.n_cells] = mass[:, : index.n_cells]
     of_events = np.searchsorted(keys, event_keys)
@@ -105,7 +104,7 @@ def _contributions(pairs: _Pairs, cosines: Cosines) -> tuple[Array, Array]:
     null, (observed, imitated) = pairs.null, np.zeros((2, cosines.count, len(pairs.i)))
     sample, pieces = null.sample, null.sample.design.pieces
     mean, imitated_mean = np.zeros((2, cosines.count, pieces.owner.size))
-    totals = pieces.owner.spread(sample.design.index.slot_totals(null.u, null.v))
+    totals = pieces.owner.spread(null.nodes.by_slot(sample.design.index))
     for k, cell in enumerate(null.cells.intervals):
         rows, weights, rates = cell.rows(sample.events.time), cosines.at(k), null.rates(k)
         events, owners = sample.events[rows], Groups(pairs.of_events[rows], len(pairs.i))

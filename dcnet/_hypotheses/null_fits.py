@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._estimation.snapshot import solve_local
+from dcnet._fitting.effects import Fitted
 from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Margins, Sample
 from dcnet._fitting.solver import Problem, Start, solve
 from dcnet._fitting.spec import Spec
-from dcnet._fitting.system import reciprocal
 from dcnet._hypotheses.cells import Cells
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
@@ -39,12 +40,15 @@ def _with_offsets(sample: Sample, sender: Array, receiver: Array) -> Sample:
     design = added.shifted(sample.design, 1)
     size = np.abs(design.pieces.z).max(axis=1, initial=1.0, keepdims=True)
     design.pieces.z[:] /= size
-    left = (scaling.sender - sender) / size, (scaling.receiver - receiver) / size
     return replace(
         sample,
         z=(sample.z + added.offsets(events.sender, events.receiver)) / size,
         design=design,
-        scaling=Scaling(scaling.scale * size.ravel(), *left),
+        scaling=Scaling(
+            scaling.scale * size.ravel(),
+            (scaling.sender - sender) / size,
+            (scaling.receiver - receiver) / size,
+        ),
     )
 
 
@@ -93,32 +97,30 @@ def fits_if_alike(
 ) -> Iterator[AlikeFit]:
     """Fit each cell, in the units of `with_common_effect`."""
     null, start = with_common_effect(sample, side, history), None
-    nothing = np.zeros(sample.n_terms), np.zeros(sample.shape[side])
+    gamma, counts = np.zeros(sample.n_terms), np.zeros(sample.shape[side])
     for cell in cells:
         local = null.local(cell)
         if local.margins.total == 0:
-            yield AlikeFit(*nothing)
+            yield AlikeFit(gamma, counts)
         elif (solution := solve_local(null, local, start, spec)).converged:
             start, system = solution.start(), solution.point.system
             sums = system.rows, system.columns
             yield AlikeFit(solution.gamma, side_counts(sample, cell, sums, side))
         else:
-            yield AlikeFit(*(values + np.nan for values in nothing))
+            yield AlikeFit(gamma + np.nan, counts + np.nan)
 
 
 @dataclass(frozen=True)
 class ConstantNodes:
-    """A fit with constant node effects u and v, and a gamma and a level for each cell.
+    """A fit with constant `nodes`, and a gamma and a level for each cell.
 
     `sample` is uncentred, as a change in gamma acts on the user's covariates; centred ones would
-    move the node effects. `static` has each piece's rate at `gamma`, before the cells' `changes`.
+    move the node effects. `static` has each piece's rate before the cells' `changes`.
     """
 
     sample: Sample
     cells: Cells
-    u: Array
-    v: Array
-    gamma: Array
+    nodes: Fitted
     static: Array
     changes: Array
     levels: Array
@@ -134,7 +136,7 @@ class ConstantNodes:
         fit, design = self, self.sample.design
         if history is not None:
             design = at_rest(self.sample, history)[0]
-            shift = self.gamma @ (design.pieces.z - self.sample.design.pieces.z)
+            shift = self.nodes.gamma @ (design.pieces.z - self.sample.design.pieces.z)
             fit = replace(self, static=self.static * np.exp(shift))
         cells = range(len(self.cells))
         return np.array([design.pieces.owner.sum(fit.rates(k, design)) for k in cells])
@@ -150,7 +152,11 @@ def fit_constant_nodes(
     design, coded, shares = sample.design, uncentred(sample), cells.lengths / cells.lengths.sum()
     control = replace(spec.control, tol=1e-5)
     margins = [sample.local(cell).margins for cell in cells.intervals]
-    whole = Margins(*(shares @ [getattr(m, x) for m in margins] for x in ("rows", "columns", "z")))
+    whole = Margins(
+        shares @ [x.rows for x in margins],
+        shares @ [x.columns for x in margins],
+        shares @ [x.z for x in margins],
+    )
     exposure = sum(
         x * cell.exposure(design.pieces) for x, cell in zip(shares, cells.intervals, strict=True)
     )
@@ -171,11 +177,11 @@ def fit_constant_nodes(
             if not relative:  # a cell with no events still needs a scale for the tolerance
                 target = replace(whole, z=target.z)
             effects = "none" if relative else "fixed"
-            problem = Problem(coded.design, within, target, effects, given=(nodes.u, nodes.v))
+            problem = Problem(coded.design, within, target, effects, given=nodes)
             if not (solution := solve(problem, Start(changes[k]), control)).converged:
                 return None
             point = solution.point
-            level = point.u.max() / nodes.u.max()
+            level = point.level_over(nodes)
             changes[k], levels[k] = point.gamma, level
             mean += point.rates.by_piece * (level * shares[k])
             fitted[k] = np.append(point.system.rows, point.system.columns) * shares[k]
@@ -186,4 +192,6 @@ def fit_constant_nodes(
         problem = Problem(design, mean, whole, sample.effects, hold_gamma=True)
         nodes = solve(problem, Start(np.zeros(sample.n_terms)), spec.control)
     in_coded_units = gamma * coded.scaling.scale / sample.scaling.scale
-    return ConstantNodes(coded, cells, nodes.u, nodes.v, in_coded_units, static, changes, levels)
+    return ConstantNodes(
+        coded, cells, replace(nodes.bare(), gamma=in_coded_units), static, changes, levels
+    )

@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups
+from dcnet._base.groups import Groups, reciprocal
 from dcnet._base.parallel import Workers
-from dcnet._estimation.curves import Curves
+from dcnet._estimation.curves import Curves, covariances_over_time
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
-from dcnet._fitting.system import reciprocal
 from dcnet._hypotheses.maxima import (
     Evidence,
     draw_maxima,
@@ -25,7 +24,6 @@ from dcnet._hypotheses.maxima import (
     precision_of,
 )
 from dcnet._variance.influence import Influence
-from dcnet._variance.units import covariances_over_time
 
 
 @dataclass(frozen=True)
@@ -229,7 +227,7 @@ def _multiplier_covariance(sample: Sample, influences: list[Influence]) -> Array
     sums = np.empty((sample.n_terms, len(influences), pairs.size))
     for k, influence in enumerate(influences):
         local = sample.local(influence.weighting)
-        zt = influence.residualise(local.events, sample.z[:, local.rows])
+        zt = influence.absorbed.residualise(local.events, sample.z[:, local.rows])
         values = influence.of_events(zt, local.events.weighted(local.weights), local.events.time)
         sums[:, k] = Groups(pairs.listed()[local.rows], pairs.size).sum(values)
     rows = sums.reshape(-1, pairs.size)

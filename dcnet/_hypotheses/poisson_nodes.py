@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._base.parallel import Workers
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
-from dcnet._fitting.system import reciprocal
 from dcnet._hypotheses.cells import Cells, resolving_count
 from dcnet._hypotheses.maxima import Evidence, deviances, draw_maxima
 from dcnet._hypotheses.null_fits import fit_constant_nodes, fits_if_alike, side_counts
@@ -105,8 +105,7 @@ def poisson_node_trend(
     sides, fitted = sample.sides or (-1,), []
     for k, cell in enumerate(cells.intervals):
         mass = sample.design.pieces.owner.sum(fit.rates(k)) * cell.roughness
-        matrix = PairMatrix(sample.design.index, mass)
-        sums = fit.u * matrix.row_sums(fit.v), fit.v * matrix.column_sums(fit.u)
+        sums = fit.nodes.margins(PairMatrix(sample.design.index, mass))
         fitted.append(np.concatenate([side_counts(sample, cell, sums, side) for side in sides]))
     observed = [_observed(sample, cells, side) for side in sides]
     counts, weights = np.hstack(observed), _cell_weights(sample, spec, times, cells)

@@ -6,11 +6,10 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._estimation.curves import Curves
+from dcnet._estimation.curves import Curves, covariances_over_time
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._hypotheses.maxima import normal_draws, precision_of
-from dcnet._variance.units import covariances_over_time
 
 _BAND_DRAWS = 5000
 

@@ -11,7 +11,7 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
 from dcnet._base.timeline import distinct
-from dcnet._estimation.cell_fits import REPORTED_TIMES, cell_fits, cell_rates, fitted_cells
+from dcnet._estimation.cell_fits import REPORTED_TIMES, cell_fits, fitted_cells
 from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
@@ -45,7 +45,10 @@ class _Counts:
 
     def __add__(self, other: _Counts) -> _Counts:
         return _Counts(
-            *(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True))
+            self.observed + other.observed,
+            self.fitted + other.fitted,
+            self.by_pair + other.by_pair,
+            self.n_failed + other.n_failed,
         )
 
 
@@ -57,11 +60,11 @@ def _cell_counts(
         margins, by_pair = sample.local(cell).margins, np.zeros(len(pairs[0]))
         fitted = np.zeros(sample.shape[0]), np.zeros(sample.shape[1])
         if fit is not None:
-            matrix = cell_rates(fit.point.rates.design.within(cell.needs), cell, fit.gamma).matrix
-            fitted = fit.u * matrix.row_sums(fit.v), fit.v * matrix.column_sums(fit.u)
+            design = fit.point.rates.design.within(cell.needs)
+            fitted = fit.margins(cell.rates(design, fit.gamma).matrix)
             own = pieces.within(cell.needs)
             by_pair = own.masses(fit.gamma, cell.exposure(own))
-            by_pair *= fit.u[pairs[0]] * fit.v[pairs[1]] * cell.length
+            by_pair *= fit.factors(*pairs) * cell.length
         observed, expected = (
             np.concatenate([side_counts(sample, cell, sums, side) for side in (0, 1)])
             for sums in ((margins.rows, margins.columns), fitted)
@@ -84,7 +87,9 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) 
         if k in shown:
             observed_curves.append(running.observed)
             fitted_curves.append(running.fitted)
-    curves = (np.hsplit(np.array(x), sample.shape[:1]) for x in (observed_curves, fitted_curves))
+    seen, expected = (
+        np.hsplit(np.array(x), sample.shape[:1]) for x in (observed_curves, fitted_curves)
+    )
 
     fitted, total = running.by_pair, running.fitted[: sample.shape[0]].sum()
     if sample.undirected:
@@ -94,10 +99,10 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) 
     times = sample.axis.step_at(
         np.array([cells[k - 1].stop for k in shown]) - 0.5 * sample.axis.stepped
     )
-    spread = _dispersion(sample, pairs, observed, fitted)
+    dispersion, error = _dispersion(sample, pairs, observed, fitted)
     if not whole_events:
-        spread, frailty = (np.nan, np.nan), np.nan
-    return FitCheck(times, next(curves), next(curves), *spread, float(frailty), running.n_failed)
+        dispersion = error = frailty = np.nan
+    return FitCheck(times, seen, expected, dispersion, error, float(frailty), running.n_failed)
 
 
 def _dispersion(

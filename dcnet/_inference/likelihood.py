@@ -10,18 +10,19 @@ import pandas as pd
 from scipy import special
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import Groups
 from dcnet._base.parallel import Workers
-from dcnet._base.timeline import distinct
-from dcnet._estimation.cell_fits import cell_fits, fitted_cells
-from dcnet._estimation.crossval import HEDGE
+from dcnet._estimation.cell_fits import fitted_cells
+from dcnet._estimation.forecast import Forecast, forecast
 from dcnet._estimation.snapshot import solve_local
 from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
-from dcnet._fitting.solver import Control, Solution
+from dcnet._fitting.solver import Control
 from dcnet._fitting.spec import Spec
 from dcnet._pairs.design import PairDesign
-from dcnet._pairs.rates import PairMatrix, Rates
-from dcnet._variance.sandwich import MAX_CORRECTED_DYADS
+from dcnet._variance.influence import UnitInfluences
+from dcnet._variance.tally import Tally
+from dcnet._variance.units import Units, listed_dyads
 
 
 @dataclass(frozen=True)
@@ -32,23 +33,11 @@ class Likelihood:
     n_params: int
 
 
-def _event_rates(sample: Sample, fit: Solution, rows: slice) -> Array:
-    """The rates of some events' pairs, apart from the weights of their pieces."""
-    events = sample.events[rows]
-    return fit.u[events.sender] * fit.v[events.receiver] * np.exp(fit.gamma @ sample.z[:, rows])
-
-
-def _pair_weights(sample: Sample) -> Array:
-    """Each event's piece weight, for both directions if the network is undirected."""
-    events = sample.events
-    return sample.event_weights() * (1 + (sample.undirected & (events.sender != events.receiver)))
-
-
 def static_likelihood(sample: Sample, spec: Spec) -> Likelihood:
     """That of the Poisson process or, with steps, of the counts by pair and step."""
     events = sample.events
     fit = solve_local(sample, sample.local(Interval.whole(sample.axis)), None, spec)
-    rates = _event_rates(sample, fit, slice(None)) * _pair_weights(sample)
+    rates = fit.of_events(events, sample.z) * sample.event_weights() * sample.directions(events)
     value = events.weighted(np.log(rates)).sum() - events.total
     if sample.axis.stepped:
         keys = [sample.pair_keys(events.sender, events.receiver), events.time]
@@ -73,88 +62,61 @@ class Folds:
         return design.pieces.owner.spread(self.of_pairs(*design.index.stand_ins()))
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """The held-out log-likelihood: in all, and of each listed dyad. It omits `n_failed` fits."""
-
-    total: float
-    by_dyad: Array
-    n_failed: int
-
-
-def _listed_dyads(sample: Sample) -> Array:
-    """All dyads of a small network; of a large one, those with events, which carry the error."""
-    if sample.n_dyads <= MAX_CORRECTED_DYADS:
-        return sample.all_dyad_keys()
-    return distinct(sample.dyad_keys(sample.events.sender, sample.events.receiver))
-
-
 def _part(sample: Sample, design: PairDesign, pieces: Array, events: Array) -> Sample:
     """The sample with only the marked pieces at risk, and their events."""
     design = replace(design, pieces=replace(design.pieces, weight=design.pieces.weight * pieces))
-    return replace(sample, events=sample.events[events], z=sample.z[:, events], design=design)
+    return replace(sample.with_events(events), design=design)
 
 
-def _fold_scores(sample: Sample, numbers: range, spec: Spec, folds: Folds) -> Iterator[HeldOut]:
-    design, keys = sample.design.refine(folds.senders, folds.receivers), _listed_dyads(sample)
-    of_pieces = folds.of_pieces(design)
+def _fold_scores(
+    sample: Sample, numbers: range, spec: Spec, folds: Folds, keys: Array
+) -> Iterator[tuple[Array, Array, Forecast]]:
+    design = sample.design.refine(folds.senders, folds.receivers)
+    of_pieces, of_keys = folds.of_pieces(design), folds.of_pairs(*np.divmod(keys, sample.shape[1]))
     of_events = folds.of_pairs(sample.events.sender, sample.events.receiver)
     for fold in numbers:
         training = _part(sample, design, of_pieces != fold, of_events != fold)
-        held_out = _part(sample, design, of_pieces == fold, of_events == fold)
-        listed = np.flatnonzero(folds.of_pairs(*np.divmod(keys, sample.shape[1])) == fold)
-        found, by_dyad = _forecast(training, held_out, keys[listed], spec), np.zeros(len(keys))
-        by_dyad[listed] = found.by_dyad
-        yield replace(found, by_dyad=by_dyad)
+        held_out = _part(sample, design, of_pieces == fold, rows := of_events == fold)
+        cells = [Interval.whole(sample.axis)] if spec.is_static else fitted_cells(training, spec)
+        listed = of_keys == fold
+        yield rows, listed, forecast(training, held_out, cells, spec, keys[listed])
 
 
-def _forecast(training: Sample, held_out: Sample, keys: Array, spec: Spec) -> HeldOut:
-    """Score one fold. A small share of a constant rate keeps one surprise from deciding."""
-    design, index, events = held_out.design, held_out.design.index, held_out.events
-    whole, (i, j) = Interval.whole(training.axis), np.divmod(keys, index.shape[1])
+@dataclass(frozen=True)
+class HeldOut:
+    """The held-out log-likelihood, and the units' influences on it. It omits `n_failed` fits."""
 
-    def time_at_risk(own: PairDesign) -> Array:
-        at_risk = replace(own.pieces, weight=1.0 * (own.pieces.weight > 0))
-        return own.pieces.owner.sum(whole.exposure(at_risk)) * whole.length
+    total: float
+    n_failed: int
+    units: list[tuple[Units, UnitInfluences]]
 
-    def n_pairs(own: PairDesign) -> Array:
-        return whole.design(own).index.slot_totals(*map(np.ones, index.shape))
+    @property
+    def by_dyad(self) -> Array:
+        units, found = self.units[0]
+        return found.residuals[0] * (1 if units.weights is None else np.sqrt(units.weights))
 
-    def of_dyads(matrix: PairMatrix, u: Array, v: Array) -> Array:
-        parts = (
-            u[a] * v[b] * matrix.values[x] * matrix.index.overlaps(a, b, x)
-            for a, b, x in directions
-        )
-        return np.asarray(sum(parts))
-
-    constant = HEDGE * max(training.events.total, 1)
-    constant /= time_at_risk(training.design) @ n_pairs(training.design)
-    directions = [(i, j, index.slots(i, j)), (j, i, index.reverse_slots(i, j))][
-        : 1 + index.one_mode
-    ]
-    by_slot = constant * time_at_risk(design)
-    total = by_slot @ n_pairs(design)
-    expected = of_dyads(PairMatrix(whole.design(design).index, by_slot), *map(np.ones, index.shape))
-    rates, n_failed = np.zeros(len(events)), 0
-    cells = [whole] if spec.is_static else fitted_cells(training, spec)
-    for cell, fit, converged in cell_fits(training, cells, spec):
-        n_failed += not converged
-        if fit is not None:
-            rows, own = cell.rows(events.time), cell.design(design.within(cell.needs))
-            rates[rows] = _event_rates(held_out, fit, rows)
-            exposure = cell.exposure(own.pieces) * ((1 - HEDGE) * cell.length)
-            matrix = Rates.at(own, exposure, fit.gamma).matrix
-            total += fit.u @ matrix.row_sums(fit.v)
-            expected += of_dyads(matrix, fit.u, fit.v)
-    both = 1 + (held_out.undirected & (events.sender != events.receiver))
-    logs = events.weighted(np.log((1 - HEDGE) * rates * _pair_weights(held_out) + constant * both))
-    dyad = np.searchsorted(keys, held_out.dyad_keys(events.sender, events.receiver))
-    return HeldOut(logs.sum() - total, np.bincount(dyad, logs, len(keys)) - expected, n_failed)
+    def difference_error(self, other: HeldOut, sample: Sample) -> float:
+        """The standard error of its difference from another fit's, on the same events."""
+        tally = Tally(sample, 1)
+        for (units, own), (_, others) in zip(self.units, other.units, strict=True):
+            tally.add(units, own + others.mapped(np.negative))
+        variance = tally.matrix()[0, 0] - (self.total - other.total) ** 2 / sample.n_dyads
+        return float(np.sqrt(max(variance, 0)))
 
 
 def held_out_likelihood(workers: Workers, spec: Spec, folds: Folds) -> HeldOut:
     """Refit without each fold, at the same bandwidths and uncorrected, and score that fold."""
     spec = replace(spec, method="profile", bias_correction=False, control=Control(tol=1e-3))
-    parts = workers.map(_fold_scores, range(folds.count), "Held-out fits", spec, folds)
-    by_dyad = np.sum([part.by_dyad for part in parts], axis=0)
-    return HeldOut(sum(x.total for x in parts), by_dyad, sum(x.n_failed for x in parts))
+    sample: Sample = workers.shared
+    of_events = sample.dyad_keys(sample.events.sender, sample.events.receiver)
+    keys, weights = listed_dyads(sample, of_events)
+    logs, means = np.zeros((1, len(of_events))), np.zeros((1, len(keys)))
+    parts = workers.map(_fold_scores, range(folds.count), "Held-out fits", spec, folds, keys)
+    for rows, listed, found in parts:
+        logs[0, rows], means[0, listed] = found.logs, found.by_dyad
+    sums = Groups(np.searchsorted(keys, of_events), len(keys)).sum(logs)
+    return HeldOut(
+        logs.sum() - sum(found.expected for _, _, found in parts),
+        sum(found.n_failed for _, _, found in parts),
+        [(Units("dyad", weights), UnitInfluences(sums, means))],
+    )

@@ -31,8 +31,7 @@ def predict_rates(
     items = [(pairs[rows], z[:, rows]) for rows in groups if len(rows)]
     rates = np.empty(len(pairs))
     rates[order] = np.concatenate([np.empty(0), *workers.map(_rates, items, "Predicting", spec)])
-    both_directions = 1 + (sample.undirected & (pairs.sender != pairs.receiver))
-    return np.where(weight > 0, rates * weight * both_directions, 0.0)
+    return np.where(weight > 0, rates * weight * sample.directions(pairs), 0.0)
 
 
 def _rates(sample: Sample, items: list[tuple[EventLog, Array]], spec: Spec) -> Iterator[Array]:
@@ -40,7 +39,7 @@ def _rates(sample: Sample, items: list[tuple[EventLog, Array]], spec: Spec) -> I
     for (pairs, z), snapshot in zip(items, snapshots(sample, times, spec), strict=True):
         fit = snapshot.nodes
         if fit is not None:
-            yield fit.u[pairs.sender] * fit.v[pairs.receiver] * np.exp(fit.gamma @ z)
+            yield fit.of_events(pairs, z)
         else:
             is_empty = snapshot.converged and snapshot.local.margins.total == 0
             yield np.full(len(pairs), 0.0 if is_empty else np.nan)

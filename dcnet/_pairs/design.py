@@ -8,7 +8,6 @@ risk exactly during its slot's pieces and, if it reads a cell, while both its no
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +31,8 @@ class PairIndex:
 
     `exceptions` holds sorted keys ``sender * n_receivers + receiver``. In a one-mode network
     both sides have the same types, and the exceptions include all self-pairs and each other's
-    reverses. With a `presence`, each pair's value in the table counts times its overlap.
+    reverses. With a `presence`, each pair's value in the table counts times its overlap. An
+    index under a weight takes what its `unweighted` one has worked out about the exceptions.
     """
 
     sender_types: Groups
@@ -40,15 +40,11 @@ class PairIndex:
     exceptions: Array
     one_mode: bool
     presence: Presence | None = None
+    unweighted: PairIndex | None = None
 
     def under(self, presence: Presence) -> PairIndex:
-        """The index with another weight over time, and with all that it has worked out."""
-        index = copy.copy(self)
-        for name in ("exception_cells", "exception_rows", "exception_columns"):
-            vars(index)[name] = getattr(self, name)
-        vars(index).update(presence=presence, exception_nodes=self.exception_nodes)
-        vars(index).pop("exception_overlaps", None)
-        return index
+        """The index with another weight over time."""
+        return replace(self, presence=presence, unweighted=self.unweighted or self)
 
     @property
     def types(self) -> tuple[Groups, Groups]:
@@ -58,6 +54,10 @@ class PairIndex:
     def shape(self) -> tuple[int, int]:
         """The numbers of senders and of receivers."""
         return len(self.sender_types), len(self.receiver_types)
+
+    @property
+    def n_nodes(self) -> int:
+        return self.shape[0] + self.shape[1] * (not self.one_mode)
 
     @property
     def n_cells(self) -> int:
@@ -70,23 +70,25 @@ class PairIndex:
     @cached_property
     def exception_nodes(self) -> tuple[Groups, Groups]:
         """The sender and the receiver of each exception."""
+        if self.unweighted:
+            return self.unweighted.exception_nodes
         senders, receivers = np.divmod(self.exceptions, self.shape[1])
         return Groups.of(senders, self.shape[0]), Groups.of(receivers, self.shape[1])
 
     @cached_property
     def exception_cells(self) -> Array:
         """The cell that each exception would read if it were none."""
+        if self.unweighted:
+            return self.unweighted.exception_cells
         return self.cells(*(side.listed() for side in self.exception_nodes))
 
     @cached_property
-    def exception_rows(self) -> Array:
-        """The first exception of each sender, and then their number."""
+    def exception_layout(self) -> tuple[Array, Array]:
+        """Each exception's receiver; and each sender's first exception, then their number."""
+        if self.unweighted:
+            return self.unweighted.exception_layout
         firsts = np.searchsorted(self.exceptions, np.arange(self.shape[0] + 1) * self.shape[1])
-        return firsts.astype(np.int32)
-
-    @cached_property
-    def exception_columns(self) -> Array:
-        return self.exception_nodes[1].listed().astype(np.int32)
+        return self.exception_nodes[1].listed().astype(np.int32), firsts.astype(np.int32)
 
     @cached_property
     def exception_overlaps(self) -> Array | float:
@@ -148,6 +150,11 @@ class PairIndex:
         slots = self.slots(receivers, senders)
         slots[senders == receivers] = self.n_slots - 1
         return slots
+
+    def directions(self, i: Array, j: Array) -> list[tuple[Array, Array, Array]]:
+        """The senders, receivers and slots of each direction that dyads have."""
+        forward = i, j, self.slots(i, j)
+        return [forward, (j, i, self.reverse_slots(i, j))] if self.one_mode else [forward]
 
     def overlaps(self, senders: Array, receivers: Array, slots: Array) -> Array | float:
         """What the values in these slots count for these pairs."""
@@ -280,7 +287,7 @@ class PairDesign:
         self, senders: tuple[Groups, Array], receivers: tuple[Groups, Array]
     ) -> tuple[PairDesign, Array]:
         old, (sender_types, rows), (receiver_types, columns) = self.index, senders, receivers
-        index = replace(old, sender_types=sender_types, receiver_types=receiver_types)
+        index = PairIndex(sender_types, receiver_types, old.exceptions, old.one_mode, old.presence)
         cells = (rows[:, None] * old.receiver_types.size + columns).ravel()
         pieces, source = self.pieces.of_slots(np.append(cells, np.arange(old.n_cells, old.n_slots)))
         weight = pieces.weight * (pieces.owner.spread(index.pair_counts()) > 0)

@@ -49,15 +49,12 @@ class PairMatrix:
     @cached_property
     def _sparse(self) -> list[tuple[sparse.csr_matrix, sparse.csc_matrix]]:
         """The excess and its transpose, for each matrix of the stack."""
-        index = self.index
+        index, (columns, firsts) = self.index, self.index.exception_layout
         matrices = []
         for excess, displaced in zip(*np.atleast_2d(self.excess, self.displaced), strict=True):
             # Most pairs have no history near one time, and differ only by the kernel's cut tails.
             felt = np.flatnonzero(~(np.abs(excess) <= _TAILS * np.abs(displaced)))
-            structure = (
-                gather(index.exception_columns, felt),
-                np.searchsorted(felt, index.exception_rows).astype(np.int32),
-            )
+            structure = gather(columns, felt), np.searchsorted(felt, firsts).astype(np.int32)
             matrices.append(sparse.csr_matrix((gather(excess, felt), *structure), index.shape))
         return [(matrix, matrix.T) for matrix in matrices]
 

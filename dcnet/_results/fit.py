@@ -76,7 +76,7 @@ class Fit:
         all_nodes = np.arange(len(self.description.nodes(side)))
         is_default = request.normalize == "rate" and np.array_equal(request.nodes, all_nodes)
         if request.normalize == "rate" and side in kept and (is_default or not record.model.sample):
-            return kept[side].of_nodes(request.nodes)
+            return kept[side][..., request.nodes]
         workers = self.workers(f"node_effects(normalize={request.normalize!r})")
         arguments, sample = (record.grid, "Node effects", record.spec, request), workers.shared
         if request.normalize == "activity":
@@ -141,9 +141,17 @@ class Fit:
     def point(
         self, estimates: Estimates, title: str, heading: str, notes: list[str]
     ) -> PointRecord:
-        description, cov_type = self.description, self.record.spec.cov_type
-        about = title, heading, self.facts(), self.notes(notes), description.n_events, cov_type
-        return PointRecord(estimates, description.terms, *about, self.likelihood())
+        return PointRecord(
+            estimates,
+            self.description.terms,
+            title,
+            heading,
+            self.facts(),
+            self.notes(notes),
+            self.description.n_events,
+            self.record.spec.cov_type,
+            self.likelihood(),
+        )
 
     def pooled_point(self, warns: bool = False) -> PointRecord:
         pooled = self.pooled(warns)

@@ -82,7 +82,7 @@ class HypothesisRunner:
 
     @property
     def _assumption(self) -> str:
-        return _POISSON if self.spec.cov_type == "events" else _BY_PAIRS
+        return _POISSON if self.spec.is_poisson else _BY_PAIRS
 
     def _grid(self, given: Array | None) -> Array:
         """The times of the tests that weight events by kernels."""
@@ -188,7 +188,7 @@ class HypothesisRunner:
         sample = workers.shared
         if spec.method == "paper":
             evidence = paper_maxima.paper_node_trend(workers, sample, times, spec, n_boot, rng)
-        elif spec.cov_type == "events":
+        elif spec.is_poisson:
             evidence = poisson_nodes.poisson_node_trend(
                 workers, sample, times, spec, relative, n_boot, rng
             )
@@ -221,7 +221,7 @@ class HypothesisRunner:
         notes = [self._assumption]
         if self.spec.method == "paper" and 1 in sides:
             notes.append("As in the paper, the receivers' test leaves out the last node.")
-        if self.spec.cov_type != "events" and self.sample.n_terms:
+        if not self.spec.is_poisson and self.sample.n_terms:
             notes.append(
                 "Pairs are compared only with pairs of like covariates, so a difference between "
                 "whole groups of the formula can go unseen."
@@ -241,7 +241,7 @@ class HypothesisRunner:
             evidence = paper_maxima.paper_heterogeneity(
                 workers, sample, times, spec, side, n_boot, rng
             )
-        elif spec.cov_type == "events":
+        elif spec.is_poisson:
             evidence = poisson_nodes.poisson_heterogeneity(
                 workers, sample, times, spec, side, n_boot, rng, whole
             )

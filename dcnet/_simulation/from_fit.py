@@ -7,16 +7,15 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
-from dcnet._base.groups import Groups
+from dcnet._base.groups import Groups, reciprocal
 from dcnet._base.memory import require_memory
 from dcnet._base.parallel import Workers
 from dcnet._data.network import EventLog
-from dcnet._estimation.cell_fits import cell_fits, cell_rates, fitted_cells
+from dcnet._estimation.cell_fits import cell_fits, fitted_cells
 from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
-from dcnet._fitting.system import reciprocal
 from dcnet._pairs.design import PairDesign
 
 UNSOLVED = (
@@ -73,9 +72,7 @@ def draw_cell(
         )
     totals = index.slot_totals(u, v)
     index.table_totals(u, v, index.table(totals))
-    means = (
-        pieces.owner.spread(totals) * cell_rates(design, cell, fit.gamma).by_piece / cell.roughness
-    )
+    means = pieces.owner.spread(totals) * cell.rates(design, fit.gamma).by_piece / cell.roughness
     require_memory(
         100 * means.sum(), f"Drawing {means.sum():,.0f} events", "Simulate from a smaller fit."
     )

@@ -1,58 +1,97 @@
 """How each event moves the coefficients at one time, and what a pair is expected to add."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import gather
-from dcnet._data.network import EventLog
+from dcnet._base.groups import gather, reciprocal
+from dcnet._fitting.effects import Absorbed, Fitted
 from dcnet._fitting.kernels import Kernel, Weighting
-from dcnet._fitting.system import reciprocal
+from dcnet._fitting.leverage import Leverage, Shares
+from dcnet._fitting.solver import Solution
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.pieces import ONE_USE, Pieces
 from dcnet._pairs.rates import Rates
-from dcnet._variance.leverage import Leverage
+
+
+@dataclass(frozen=True)
+class UnitInfluences:
+    """What units add to some quantities, quantities by units: their events' sums, and its mean."""
+
+    sums: Array
+    means: Array | None = None
+    leverage: Leverage | None = None
+
+    def __radd__(self, nothing: object) -> UnitInfluences:
+        return self
+
+    def __add__(self, other: UnitInfluences) -> UnitInfluences:
+        means = None if self.means is None or other.means is None else self.means + other.means
+        leverage = self.leverage and other.leverage and self.leverage + other.leverage
+        return UnitInfluences(self.sums + other.sums, means, leverage)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> UnitInfluences:
+        """The influences on linear functions of the quantities."""
+        means = None if self.means is None else linear(self.means)
+        return UnitInfluences(linear(self.sums), means, self.leverage)
+
+    @classmethod
+    def stack(cls, parts: Sequence[UnitInfluences]) -> UnitInfluences:
+        """The quantities of several fits that share their coefficients, one below the other."""
+        means = [part.means for part in parts if part.means is not None]
+        leverage = sum(part.leverage for part in parts if part.leverage) or None
+        return cls(
+            np.vstack([x.sums for x in parts]), np.vstack(means) if means else None, leverage
+        )
+
+    def settled(self) -> UnitInfluences:
+        """The same residuals, with the leverage worked into the sums."""
+        if self.means is None or self.leverage is None:
+            return self
+        return UnitInfluences(self.residuals + self.means, self.means)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The sums less their means, corrected for any leverage."""
+        if self.means is None:
+            return self.sums
+        residuals = self.sums - self.means
+        if self.leverage is not None:
+            residuals *= self.leverage.inflation()
+        return residuals
 
 
 @dataclass(frozen=True)
 class Field:
-    """The sum of ``mu * Zt`` over a pair's pieces: ``u v (first - mass * (a + b))``.
+    """The sum of ``mu * Zt`` over a pair's pieces.
 
-    `mass` and `first` are the rate without node effects, and z times it, by slot. The slots are
+    `mass` and `first` are the rate without the effects, and z times it, by slot. The slots are
     those of `index`, if they are not the pairs' own.
     """
 
     mass: Array
     first: Array
-    u: Array
-    v: Array
-    a: Array
-    b: Array
+    fitted: Fitted
+    absorbed: Absorbed
     index: PairIndex | None = None
 
-    def at(self, senders: Array, receivers: Array, slots: Array | None) -> Array:
-        """The values of pairs, terms by pairs. Without slots, pair k reads slot k."""
-        return self.with_mass(senders, receivers, slots)[0]
-
-    def with_mass(
-        self, senders: Array, receivers: Array, slots: Array | None
-    ) -> tuple[Array, Array]:
-        """The same, and each pair's mu."""
+    def at(self, i: Array, j: Array, slots: Array | None) -> tuple[Array, Array]:
+        """The values of pairs, terms by pairs, and their mu. Without slots, pair k reads slot k."""
         mass = self.mass if slots is None else gather(self.mass, slots)
-        values = gather(self.a, senders)
-        values += gather(self.b, receivers)
+        values, factors = self.absorbed.of_pairs(i, j), self.fitted.factors(i, j)
         values *= mass
         np.subtract(self.first if slots is None else gather(self.first, slots), values, out=values)
-        effects = gather(self.u, senders)
-        effects *= gather(self.v, receivers)
         if self.index is not None and self.index.presence is not None and slots is not None:
-            effects *= self.index.overlaps(senders, receivers, slots)
-        values *= effects
-        effects *= mass
-        return values, effects
+            factors *= self.index.overlaps(i, j, slots)
+        values *= factors
+        factors *= mass
+        return values, factors
 
 
 class Direction(NamedTuple):
@@ -68,31 +107,25 @@ class Direction(NamedTuple):
 class Influence:
     """An event's influence is ``(k * plain + l * corrected) @ Zt``.
 
-    k is the weighting, l its local quadratic form and ``Zt = z - a[:, i] - b[:, j]``. `gamma`,
-    `u` and `v` give the fitted rates. For leverage, `per_row` and `per_column` are one over the
-    totals that the node effects fit, and `inverse` is one over the information about gamma. With
-    `crowding`, leverage is `Leverage.for_amounts`. This
-    holds nothing of the size of the events or the table.
+    k is the weighting and l its local quadratic form. `inverse` is one over the information about
+    gamma, for leverage. This holds nothing of the size of the events or the table.
     """
 
     weighting: Weighting
-    gamma: Array
-    u: Array
-    v: Array
-    a: Array
-    b: Array
-    per_row: Array
-    per_column: Array
+    fitted: Fitted
+    absorbed: Absorbed
+    shares: Shares
     inverse: Array
     plain: Array
     corrected: Array | None = None
-    crowding: tuple[Array, Array] | None = None
 
-    def residualise(self, events: EventLog, z: Array) -> Array:
-        """Zt of the events."""
-        fitted = gather(self.a, events.sender)
-        fitted += gather(self.b, events.receiver)
-        return np.subtract(z, fitted, out=fitted)
+    @classmethod
+    def at(cls, solution: Solution, weighting: Weighting, inverse: Array) -> Influence:
+        """The influence ``k * inverse @ Zt`` at a solution."""
+        point = solution.point
+        return cls(
+            weighting, point.bare(), solution.projection, point.system.shares(), inverse, inverse
+        )
 
     def of_events(self, zt: Array, weights: Array, times: Array) -> Array:
         """The influences of single events within the weighting's reach."""
@@ -105,30 +138,33 @@ class Influence:
         influences *= weights
         return influences
 
-    def field(self, mass: Array, first: Array, index: PairIndex | None = None) -> Field:
-        return Field(mass, first, self.u, self.v, self.a, self.b, index)
-
     def mean_parts(self, source: Pieces | PairDesign) -> list[tuple[Array, Field]]:
         """Matrices and fields whose products sum to a pair's expected influence.
 
         The source is a design, or the pieces of listed pairs.
         """
-        weighting, design = self.weighting, source if isinstance(source, PairDesign) else None
+        design = source if isinstance(source, PairDesign) else None
         pieces = source.pieces if isinstance(source, PairDesign) else source
-        pieces = pieces.within(weighting.needs, 0.8 if self.corrected is not None else ONE_USE)
-        moments = pieces.moments(self.gamma, weighting.exposure(pieces))
-        fields = [self.field(*moments, weighting.design(design).index if design else None)]
+        pieces = pieces.within(self.weighting.needs, ONE_USE if self.corrected is None else 0.8)
+        weightings, fields = [self.weighting], []
         if self.corrected is not None and pieces.span is not None:
-            assert isinstance(weighting, Kernel)
-            moments = pieces.moments(self.gamma, weighting.corrected_exposure(pieces))
-            index = weighting.corrected_design(design).index if design else None
-            fields.append(self.field(*moments, index))
+            assert isinstance(self.weighting, Kernel)
+            weightings.append(self.weighting.corrected)
+        for weighting in weightings:
+            mass, first = pieces.moments(self.fitted.gamma, weighting.exposure(pieces))
+            index = weighting.design(design).index if design else None
+            fields.append(Field(mass, first, self.fitted, self.absorbed, index))
         return self._parts(fields)
 
     def fitted_parts(self, rates: Sequence[Rates]) -> list[tuple[Array, Field]]:
         """The same from the fitted rates: under the kernel and, if it differs, the correction."""
         return self._parts(
-            [self.field(x.matrix.values, x.z_matrix.values, x.design.index) for x in rates]
+            [
+                Field(
+                    x.matrix.values, x.z_matrix.values, self.fitted, self.absorbed, x.design.index
+                )
+                for x in rates
+            ]
         )
 
     def _parts(self, fields: list[Field]) -> list[tuple[Array, Field]]:
@@ -139,30 +175,27 @@ class Influence:
             return [(self.plain + self.corrected, fields[0])]
         return [(self.plain, fields[0]), (self.corrected, fields[1])]
 
-    def of_dyads(
-        self, directions: Sequence[Direction], with_leverage: bool
-    ) -> tuple[Array, Leverage | None]:
-        """The expected influences of dyads, terms by dyads, and if asked their leverage."""
-        sums: list[Array] = []
+    def of_units(
+        self, sums: Array, directions: Sequence[Direction], with_leverage: bool
+    ) -> UnitInfluences:
+        """Join the units' summed influences with the means, and leverage, of any directions."""
+        if not directions:
+            return UnitInfluences(sums)
+        fields: list[Array] = []
         leverage = None
-        for senders, receivers, slots, parts in directions:
+        for i, j, slots, parts in directions:
             for k, (_, field) in enumerate(parts):
-                values, mass = field.with_mass(senders, receivers, slots)
-                if k < len(sums):
-                    sums[k] += values
+                values, mass = field.at(i, j, slots)
+                if k < len(fields):
+                    fields[k] += values
                 else:
-                    sums.append(values)
+                    fields.append(values)
                 if with_leverage and k == 0:
-                    own = Leverage.of_pairs(
-                        mass, gather(self.per_row, senders), gather(self.per_column, receivers)
-                    )
-                    if self.crowding is not None:
-                        own = own.for_amounts(*map(gather, self.crowding, (senders, receivers)))
-                    leverage = own if leverage is None else leverage + own
+                    leverage = leverage + self.shares.leverage(i, j, mass)
         if leverage is not None:
-            information = np.einsum("kn,kn->n", self.inverse @ sums[0], sums[0])
+            information = np.einsum("kn,kn->n", self.inverse @ fields[0], fields[0])
             leverage = replace(leverage, terms=information * reciprocal(leverage.mass))
-        means = parts[0][0] @ sums[0]
+        means = parts[0][0] @ fields[0]
         if len(parts) > 1:
-            means += parts[1][0] @ sums[1]
-        return means, leverage
+            means += parts[1][0] @ fields[1]
+        return UnitInfluences(sums, means, leverage)

@@ -71,7 +71,7 @@ def crossed_levels(description: Description, side: int) -> Array:
     names = sorted(used & description.node_columns.keys() - set(description.changing))
     own = slice(-n, None) if side else slice(n)
     columns = [pd.factorize(description.node_columns[name][own])[0] for name in names]
-    return row_codes([codes for codes in columns if codes.max() < _MAX_LEVELS], n)[0]
+    return row_codes(columns, n)[0]
 
 
 def mixing_frame(

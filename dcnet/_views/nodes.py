@@ -10,9 +10,9 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from dcnet._base.aliases import Array, Ids
 from dcnet._base.errors import InputError, check_option, first_few, warn
+from dcnet._base.groups import reciprocal
 from dcnet._estimation.node_effects import NodeEstimates, Request
 from dcnet._fitting.spec import MIN_NODE_EVENTS
-from dcnet._fitting.system import reciprocal
 from dcnet._record.description import Description
 from dcnet._values.ids import code_ids
 from dcnet._views.frames import interval_columns, quantile, time_by, two_sided
@@ -81,6 +81,13 @@ def node_frame(
             f"{n_open:,} of {len(estimate):,} node effects are NaN although the nodes have events: "
             f"they depend on {cause}a thin term, or on groups that barely meet. Try "
             'normalize="activity", or a wider bandwidth.',
+            EstimationWarning,
+        )
+    if found.approximate is not None and (n_rough := int(found.approximate.sum())):
+        warn(
+            f"{n_rough:,} of {len(estimate):,} standard errors are approximate, and may be too "
+            "small: those nodes depend much on others, and are too many to solve for at once. Ask "
+            "for up to 32 of them with nodes=.",
             EstimationWarning,
         )
     if note := thin_nodes_note(int(is_thin.sum()), len(estimate)):

@@ -84,7 +84,7 @@ def test_the_papers_method_and_cross_validation(monkeypatch):
 
 def test_the_sample_of_a_large_network_is_close(monkeypatch):
     running, typed = both_ways(monkeypatch, "both", 300)
-    monkeypatch.setattr("dcnet._variance.mean_products.MAX_LISTED_DYADS", 0)
+    monkeypatch.setattr("dcnet._variance.units.MAX_LISTED_DYADS", 0)
     found, wanted = (model.fit(3, 0.05, small_sample=False).bse for model in (running, typed))
     np.testing.assert_allclose(found, wanted, rtol=0.01)
 

@@ -1,0 +1,105 @@
+"""The sandwich variance of contrasts of node effects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dcnet._base.aliases import Array
+from dcnet._base.groups import Groups
+from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.solver import Solution
+from dcnet._fitting.system import NodeSystem
+from dcnet._variance.influence import UnitInfluences
+from dcnet._variance.units import Listed
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Contrast k is row k of `own` plus `common`, over the senders and then the receivers."""
+
+    own: sparse.csr_matrix
+    common: Array
+
+    def apply(self, values: Array) -> Array:
+        """The contrasts of values whose first axis runs over the node effects."""
+        return self.own @ values + self.common @ values
+
+    def solved(self, system: NodeSystem) -> Array:
+        """The inverse of the nodes' information times each contrast, contrasts by node effects."""
+        n_senders, directions = len(system.rows), np.empty(self.own.shape)
+        step = max(1, 2_000_000 // (self.own.shape[1] + system.matrix.index.exceptions.size))
+        total = system.rows.sum()  # the solver expects targets in the units of the counts
+        for first in range(0, len(directions), step):
+            targets = (self.own[first : first + step].toarray() + self.common) * total
+            parts = system.solve(targets[:, :n_senders], targets[:, n_senders:], tolerance=1e-7)
+            directions[first : first + step] = np.hstack(parts) / total
+        return directions
+
+
+def _scores(
+    block: Listed, weighting: Weighting, solution: Solution, with_leverage: bool
+) -> sparse.csr_matrix:
+    """Each unit's weighted counts at the senders and the receivers, less any fitted means."""
+    matrix, size = solution.point.rates.matrix, block.unit.size
+    (n_senders, n_receivers), directions = matrix.index.shape, block.slots(matrix.index)
+    events = block.events[rows := weighting.rows(block.events.time)]
+    unit, counts = block.unit.listed()[rows], events.weighted(weighting.weights(events.time))
+    shape = size, n_senders + n_receivers
+    if not directions:
+        where = np.tile(unit, 2), np.append(events.sender, n_senders + events.receiver)
+        return sparse.csr_matrix((np.tile(counts, 2), where), shape)
+    unit = unit + size * (events.sender != block.units.i[unit])
+    sums = Groups(unit, len(directions) * size).sum(counts).reshape(-1, size)
+    means, leverage = np.array([solution.of_pairs(matrix, *one) for one in directions]), None
+    if with_leverage:
+        shares = solution.point.system.shares()
+        for (i, j, _), mass in zip(directions, means, strict=True):
+            leverage = leverage + shares.leverage(i, j, mass)
+    values = np.repeat(UnitInfluences(sums, means, leverage).residuals.T, 2, axis=1)
+    columns = np.column_stack([end for i, j, _ in directions for end in (i, n_senders + j)])
+    starts = np.arange(size + 1) * columns.shape[1]
+    return sparse.csr_matrix((values.ravel(), columns.ravel(), starts), shape)
+
+
+@dataclass(frozen=True)
+class NodeScores:
+    """Each unit's contribution to the node equations, units by node effects, and its weight."""
+
+    scores: sparse.csr_matrix
+    weights: Array
+
+    @classmethod
+    def of(
+        cls, units: Sequence[Listed], weighting: Weighting, solution: Solution, with_leverage: bool
+    ) -> NodeScores:
+        scores = [_scores(block, weighting, solution, with_leverage) for block in units]
+        weights = [
+            np.ones(x.unit.size) if x.units.weights is None else x.units.weights for x in units
+        ]
+        return cls(sparse.vstack(scores, "csr"), np.concatenate(weights))
+
+    def covariance_with(self, residuals: Array) -> Array:
+        """The scores' covariance with other quantities, given the same units' residuals."""
+        return self.scores.T @ (residuals * self.weights).T
+
+    def variances(self, directions: Array) -> Array:
+        """The variance of the scores along each direction."""
+        if len(directions) < directions.shape[1] ** 2 / max(self.scores.nnz, 1) + 32:
+            return np.array([(self.scores @ x) ** 2 @ self.weights for x in directions])
+        covariance = (self.scores.T @ (sparse.diags(self.weights) @ self.scores)).toarray()
+        return np.einsum("kn,kn->k", directions @ covariance, directions)
+
+    def moments(self, contrasts: Contrasts) -> tuple[Array, Array]:
+        """The units' summed squares and fourth powers along sparse-plus-common directions."""
+        own, common = (self.scores @ contrasts.own.T).tocoo(), self.scores @ contrasts.common
+        whole, squares = np.square(own.data + common[own.row]), common * common
+        alone, weights = squares[own.row], self.weights[own.row]
+        second, fourth = (
+            np.bincount(own.col, (x - y) * weights, own.shape[1]) + everywhere @ self.weights
+            for x, y, everywhere in ((whole, alone, squares), (whole**2, alone**2, squares**2))
+        )
+        return second, fourth
