@@ -9,12 +9,23 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class InputError(ValueError):
-    """Input that cannot give a trustworthy result. The message names the cause and a remedy."""
+    """Input that cannot give a trustworthy result. The message names the cause and a remedy.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> try:
+    ...     dcnet.read_table("events.csv", decimal=";")
+    ... except dcnet.InputError as error:
+    ...     print(error)
+    decimal=';' is not an option. Use one of '.', ','.
+    """
 
     __module__ = "dcnet"
 
@@ -100,7 +111,7 @@ def reject_keywords(unknown: dict[str, Any], function: Any) -> None:
         )
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -7,25 +7,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, first_few, warn
+from dcnet._time.date_fields import date_fields
 
-_PLAIN_ISO = r"\d{4}-\d\d-\d\d(?:[T ][\d:.]+)?"
-_DAY_AND_MONTH = r"^((?:[^\W\d]+\.?,? )?)(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)"
-_SHORT_YEAR = (
-    r"(?<!\d)(\d{1,2}[ /.-]?[^\W\d]{3,}\.?[ /.-]?|[^\W\d]{3,}\.? \d{1,2}, )(\d{2})(?![\d:])"
-)
-# The names of zones that e-mail headers may use, with their hours from UTC.
-_ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
-_ZONES |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_ZONED = (
-    r"^(.*?(?:\d:\d\d(?::\d\d)?|T\d{4,6})(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
-    r"(?:(?:GMT|UTC?)?([+-])(\d\d?):?(\d\d)?(?: [A-Z]{2,5})?|(?![AP]M)([A-Z]{1,5}))( \d{4})?$"
-)
-_MOST_FORMATS = 5
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _USUAL_FIRST_YEAR = 1969
+_WIDEST_OFFSET = 16 * 60
+_YEARS_OF_NANOSECONDS = 1678, 2261
 
 
 def parse_dates(text: pd.Series, label: str) -> pd.Series:
@@ -33,17 +22,10 @@ def parse_dates(text: pd.Series, label: str) -> pd.Series:
     if text.str.fullmatch(_PLAIN_ISO).all():
         with contextlib.suppress(ValueError):
             return pd.to_datetime(text, format="ISO8601")
-    local, minutes = _split_zones(text, label)
-    parsed = _parse(local.where(local.str.match(r"\d{4}")), "ISO8601")
-    if parsed.isna().any():
-        parsed = _parse_local_forms(local, label)
-    if parsed.isna().any():
-        raise InputError(
-            f"{label} holds values that are not times: "
-            f"{first_few(text[parsed.isna()].to_numpy())}. "
-            "Use numbers or dates such as 2020-04-03, or give their pattern as time_format=."
-        )
-    if minutes is None:
+    fields = date_fields(text)
+    _require_times(text, fields["year"].notna() | fields["short_year"].notna(), label)
+    parsed = _with_clocks(_days(fields, text, label), fields, text, label)
+    if (minutes := _minutes_east(fields, text, label)) is None:
         return parsed
     offset = float(minutes.iloc[0]) if minutes.nunique() == 1 else 0
     parsed = (parsed - minutes.to_numpy().astype("m8[m]")).dt.tz_localize("UTC")
@@ -58,6 +40,14 @@ def parse_by_pattern(text: pd.Series, pattern: str, label: str) -> pd.Series:
         raise InputError(
             f"time_format={pattern!r} is no strptime pattern ({error}). Write it as '%d/%m/%Y'."
         ) from error
+    parsed = _with_far_dates(parsed, text, pattern)
+    if "%p" in pattern and "%H" in pattern:  # strptime then reads am and pm, and ignores them
+        meant = parse_by_pattern(text, pattern.replace("%H", "%I"), label)
+        if (differs := meant.notna() & (meant != parsed)).any():
+            raise InputError(
+                f"time_format={pattern!r} ignores the am or pm of {text[differs].iloc[0]!r} in "
+                f"{label}. Write the hour as %I."
+            )
     if "%z" in pattern and parsed.notna().any():
         with contextlib.suppress(ValueError, AttributeError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # several offsets stay in UTC
@@ -70,94 +60,120 @@ def parse_by_pattern(text: pd.Series, pattern: str, label: str) -> pd.Series:
     return parsed
 
 
-def _parse(text: pd.Series, pattern: str) -> pd.Series:
-    """As UTC, so that a zone that was not recognised raises no error of its own."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return pd.to_datetime(text, format=pattern, errors="coerce", utc=True).dt.tz_localize(None)
+def _with_far_dates(parsed: pd.Series, text: pd.Series, pattern: str) -> pd.Series:
+    """Add the dates outside 1677 to 2262, which pandas 2 does not parse."""
+    far = {}
+    for row, one in text[parsed.isna()].items():
+        with contextlib.suppress(ValueError):
+            time = datetime.datetime.strptime(one, pattern)
+            east = np.timedelta64(time.utcoffset() or datetime.timedelta())
+            far[row] = np.datetime64(time.replace(tzinfo=None), "us") - east
+    if not far:
+        return parsed
+    times = parsed.dt.tz_localize(None).to_numpy().astype("M8[us]")
+    times[text.index.get_indexer(list(far))] = list(far.values())
+    return pd.Series(times, text.index).dt.tz_localize(parsed.dt.tz)
 
 
-def _split_zones(text: pd.Series, label: str) -> tuple[pd.Series, pd.Series | None]:
-    """The local times, and their minutes east of UTC. dateutil would turn GMT+9 into -9."""
-    text = text.str.replace(r"\s*\([^()]*\)$", "", regex=True).str.replace(r"\s+", " ", regex=True)
-    parts = text.str.extract(_ZONED)
-    zoned = parts[0].notna()
-    if not zoned.any():
-        return text, None
+def _require_times(text: pd.Series, is_time: pd.Series, label: str) -> None:
+    if not is_time.all():
+        raise InputError(
+            f"{label} holds values that are not times: {first_few(text[~is_time].to_numpy())}. "
+            "Use numbers or dates such as 2020-04-03, or give their pattern as time_format=."
+        )
+
+
+def _days(fields: pd.DataFrame, text: pd.Series, label: str) -> np.ndarray:
+    """The dates without their clock times."""
+    _check_year_is_last(fields, text, label)
+    order = ["first", "second_number"][:: 1 if _is_day_first(fields, text, label) else -1]
+    day = fields["day"].fillna(fields[order[0]]).fillna(1)
+    month = fields["month"].fillna(fields["month_name"]).fillna(fields[order[1]])
+    month, year = month.fillna(3 * fields["quarter"] - 2), fields["year"]
+    if len(short := fields["short_year"].dropna()):
+        year = year.fillna(_full_years(short.astype(int), label))
+    months = (12 * (year - 1970) + month - 1).to_numpy(np.int64).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1).to_numpy(np.int64)
+    _require_times(
+        text, (year > 0) & month.between(1, 12) & (days.astype("M8[M]") == months), label
+    )
+    weekday = (days.astype(np.int64) + 3) % 7  # 1970 began on a Thursday
+    if (wrong := fields["weekday"].notna() & (fields["weekday"] != weekday)).any():
+        raise InputError(
+            f"{label} has {text[wrong].iloc[0]!r}, but {days[wrong][0]} was another day of the "
+            "week. Correct it, or give the pattern as time_format=."
+        )
+    return days
+
+
+def _check_year_is_last(fields: pd.DataFrame, text: pd.Series, label: str) -> None:
+    """In 20/03/04 the year is last by custom, unless that number varies as a day would."""
+    short = fields[fields["short_year"].notna()]
+    leading, year = short["first"].fillna(short["day"]), short["short_year"]
+    if short.empty or not year.between(1, 31).all() or (short["second_number"] > 12).any():
+        return
+    is_named, spread = short["first"].isna().all(), np.ptp(year)
+    is_like_a_day = spread > max(11, 2 * np.ptp(leading))
+    if is_named and not text[short.index].str.match(r"\d\d\W?[A-Za-z]").all():
+        return
+    doubt = f"{label} has dates such as {first_few(text[short.index].to_numpy(), 3)} whose year"
+    if is_like_a_day and not is_named and short["dot"].isna().all():
+        raise InputError(
+            f"{doubt} could come first or last. Pass time_format='%y/%m/%d', or the pattern that "
+            "is right."
+        )
+    if is_like_a_day or (spread > np.ptp(leading) and not is_named):
+        warn(f"{doubt} was taken to come last. Settle it with time_format=.")
+
+
+def _is_day_first(fields: pd.DataFrame, text: pd.Series, label: str) -> bool:
+    first, second = fields["first"], fields["second_number"]
+    day_first, month_first, matters = first > 12, second > 12, (first - second).abs() > 0
+    if day_first.any() and month_first.any():
+        raise InputError(
+            f"{label} has the day first in {text[day_first].iloc[0]!r} and the month first in "
+            f"{text[month_first].iloc[0]!r}. Write all dates as year-month-day."
+        )
+    if matters.any() and not (day_first.any() or month_first.any()):
+        raise InputError(
+            f"{label} has dates such as {first_few(text[matters].to_numpy(), 3)} that "
+            "could be day/month or month/day. Pass time_format='%d/%m/%Y', or the pattern that "
+            "is right, or write them as year-month-day."
+        )
+    return bool(day_first.any())
+
+
+def _with_clocks(days: np.ndarray, fields: pd.DataFrame, text: pd.Series, label: str) -> pd.Series:
+    hour, minute, second, nanoseconds = (
+        fields[name].fillna(0) for name in ("hour", "minute", "second", "fraction")
+    )
+    half = fields["half_day"]
+    clashes = ((half == 0) & (hour > 12)) | ((half == 12) & ~hour.between(1, 23))
+    seconds = 3600 * (hour % 12 + half).fillna(hour) + 60 * minute + second
+    _require_times(text, ~clashes & (minute < 60) & (second <= 60) & (seconds <= 86_400), label)
+    years = days.astype("M8[Y]").astype(np.int64) + 1970
+    is_fine = (nanoseconds % 1000).any() and (np.clip(years, *_YEARS_OF_NANOSECONDS) == years).all()
+    clocks = (seconds * 1e9 + nanoseconds).to_numpy(np.int64).astype("m8[ns]")
+    return pd.Series(days + (clocks if is_fine else clocks.astype("m8[us]")), text.index)
+
+
+def _minutes_east(fields: pd.DataFrame, text: pd.Series, label: str) -> pd.Series | None:
+    """The offsets from UTC, if the times have any."""
+    size = 60 * fields["offset_hours"] + fields["offset_minutes"].fillna(0)
+    minutes = (fields["sign"] * size).fillna(60 * fields["zone"])
+    if not (zoned := minutes.notna()).any():
+        return None
+    if (unknown := (minutes.abs() > _WIDEST_OFFSET) | (fields["offset_minutes"] > 59)).any():
+        raise InputError(
+            f"{label} has a zone with no sure meaning in {text[unknown].iloc[0]!r}. Write it as an "
+            "offset, such as +0100."
+        )
     if not zoned.all():
         raise InputError(
             f"{label} mixes times with and without a zone, such as {text[zoned].iloc[0]!r} and "
             f"{text[~zoned].iloc[0]!r}. Give every time a zone, or none."
         )
-    size = 60 * parts[2].astype(float) + parts[3].astype(float).fillna(0)
-    minutes = size.where(parts[1] == "+", -size).fillna(60 * parts[4].map(_ZONES).astype(float))
-    if (unknown := ~(minutes.abs() < 24 * 60)).any():
-        raise InputError(
-            f"{label} has a zone with no sure meaning in {text[unknown].iloc[0]!r}. Write it as an "
-            "offset, such as +0100."
-        )
-    return parts[0] + parts[5].fillna(""), minutes.astype(np.int64)
-
-
-def _parse_local_forms(text: pd.Series, label: str) -> pd.Series:
-    text = _with_full_years(_in_iso_order(text, label), label)
-    # A lone clock time or month name would silently get today's date.
-    left = text[text.str.contains(r"(?<!\d)\d{4}") & ~text.str.fullmatch(r"\d{9,}")]
-    parts: list[pd.Series] = []
-    while len(left):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pattern = guess_datetime_format(left.iloc[0]) if len(parts) < _MOST_FORMATS else None
-        is_sound = pattern and "%Y" in pattern and "%Y-%d" not in pattern
-        parts.append(_parse(left, pattern if pattern and is_sound else "mixed").dropna())
-        left = left.drop(parts[-1].index) if is_sound else left[:0]
-    found = [part for part in parts if len(part)]
-    return (pd.concat(found) if found else _parse(text[:0], "mixed")).reindex(text.index)
-
-
-def _in_iso_order(text: pd.Series, label: str) -> pd.Series:
-    """Rewrite dates of three numbers as year-month-day."""
-    fields = text.str.extract(_DAY_AND_MONTH).dropna()
-    if fields.empty:
-        return text
-    given, (first, second, year) = text[fields.index], (fields[k].astype(int) for k in (1, 2, 3))
-    day_first, month_first = first > 12, second > 12
-    is_short = fields[3].str.len() == 2
-    could_lead = is_short.all() and year.between(1, 31).all() and not month_first.any()
-    if could_lead and np.ptp(year) > max(11, 2 * np.ptp(first)) and "." not in given.iloc[0][:8]:
-        raise InputError(
-            f"{label} has dates such as {first_few(given.to_numpy(), 3)} whose year could come "
-            "first or last. Pass time_format='%y/%m/%d', or the pattern that is right."
-        )
-    if day_first.any() and month_first.any():
-        raise InputError(
-            f"{label} has the day first in {given[day_first].iloc[0]!r} and the month first in "
-            f"{given[month_first].iloc[0]!r}. Write all dates as year-month-day."
-        )
-    if (first != second).any() and not (day_first.any() or month_first.any()):
-        raise InputError(
-            f"{label} has dates such as {first_few(given[first != second].to_numpy(), 3)} that "
-            "could be day/month or month/day. Pass time_format='%d/%m/%Y', or the pattern that "
-            "is right, or write them as year-month-day."
-        )
-    if is_short.any():
-        year[is_short] = _full_years(year[is_short], label)
-    month, day = (second, first) if day_first.any() else (first, second)
-    rest = given.str.replace(_DAY_AND_MONTH + ",?", "", regex=True)
-    written = year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str) + rest
-    # An impossible month must not be read as a day.
-    return written.where(month <= 12, "").reindex(text.index).fillna(text)
-
-
-def _with_full_years(text: pd.Series, label: str) -> pd.Series:
-    short = text[~text.str.contains(r"\d{4}")].str.extract(_SHORT_YEAR)[1].dropna()
-    if short.empty:
-        return text
-    full = dict(zip(short, _full_years(short.astype(int), label), strict=True))
-    written = text[short.index].str.replace(
-        _SHORT_YEAR, lambda found: f"{found[1]}{full[found[2]]}", n=1, regex=True
-    )
-    return written.reindex(text.index).fillna(text)
+    return minutes.astype(np.int64)
 
 
 def _full_years(short: pd.Series, label: str) -> pd.Series:
@@ -170,7 +186,6 @@ def _full_years(short: pd.Series, label: str) -> pd.Series:
     if full.min() < _USUAL_FIRST_YEAR:
         warn(
             f"{label} has two-digit years, which were read as {full.min()} to {full.max()}. If "
-            "the century is wrong, write the years in full.",
-            ValueWarning,
+            "the century is wrong, write the years in full."
         )
     return full
