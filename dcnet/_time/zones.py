@@ -10,8 +10,6 @@ import pandas as pd
 
 from dcnet._base.errors import InputError
 
-_MOST_PROBES = 2000
-
 
 def zone_name(times: pd.Series) -> str:
     """A name that pandas turns into a zone with the same clocks as these times have."""
@@ -23,10 +21,10 @@ def zone_name(times: pd.Series) -> str:
         return str(datetime.timezone(offset)) if offset else "UTC"
     # dateutil's zones have no name, so look for one that keeps the same time.
     instants, margin = pd.DatetimeIndex(times).tz_convert("UTC"), pd.Timedelta(days=366)
-    around = pd.date_range(instants.min() - margin, instants.max() + margin, periods=_MOST_PROBES)
-    probes = (
-        around.append(instants[:: len(instants) // _MOST_PROBES + 1]).floor("s").to_pydatetime()
-    )
+    around = pd.date_range(instants.min() - margin, instants.max() + margin, freq="D")
+    # Clocks change on a quarter of an hour. In shuffled order, a wrong zone fails early.
+    probes = around.append(instants).floor("15min").unique().to_pydatetime()
+    np.random.default_rng(0).shuffle(probes)
     offsets = [probe.astimezone(zone).utcoffset() for probe in probes]
     hints, names = (
         f"{zone!r} {os.environ.get('TZ')}",

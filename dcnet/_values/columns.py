@@ -87,6 +87,8 @@ def plain_values(values: pd.Series) -> Array | pd.Categorical:
         return values.to_numpy(dtype=np.int64 if fits else object)
     if holds_numbers(values):
         return as_floats(values)
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        return values.array  # numpy has no zones, and objects have no .dt
     if values.dtype.kind in "mM":
         return values.to_numpy()
     return values.to_numpy(dtype=object)

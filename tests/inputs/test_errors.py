@@ -162,7 +162,7 @@ def test_array_errors(arguments, message):
         ({"bandwidth": "30"}, "has no unit"),
         ({"bandwidth": "-30D"}, "must be positive"),
         ({"bandwidth": ("0D", "30D")}, "must be positive"),
-        ({"bandwidth": "3 months"}, "not a fixed length"),
+        ({"bandwidth": "3 moons"}, "not a fixed length"),
         ({"bandwidth": "autp"}, "Did you mean 'auto'"),
         ({"bandwidth": ["1D"] * 3}, "one width"),
         ({"times": ["1999-01-01"]}, "must lie in the window, 2001-.*1999-01-01"),

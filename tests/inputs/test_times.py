@@ -99,7 +99,7 @@ def test_a_zone_without_a_name_keeps_its_clocks():
     )
 
 
-@pytest.mark.parametrize("width", ["30,5D", "1 000D", "P1M15D", "P6M", "1.2.3D", "1e3D"])
+@pytest.mark.parametrize("width", ["30,5D", "1 000D", "P1M15D", "1 month 2 days", "1.2.3D", "1e3D"])
 def test_widths_are_read_strictly(width):
     with pytest.raises(InputError, match="not a fixed length"):
         model(TIMES).fit(1, width)
@@ -108,6 +108,58 @@ def test_widths_are_read_strictly(width):
 @pytest.mark.parametrize("width", ["300.5D", "300 days 12:00:00", "300D 12h", "P300DT12H", "7212H"])
 def test_widths(width):
     assert model(TIMES).fit(1, width).bandwidth.coef == pd.Timedelta(days=300.5)
+
+
+@pytest.mark.parametrize(
+    ("words", "days"),
+    [
+        ("2 years", 730.5),
+        ("6 Months", 182.625),
+        ("P6M", 182.625),
+        ("1 year 6 months", 547.875),
+        ("26 weeks", 182),
+        ("26 WKS, 1 day", 183),
+        ("2 quarters", 182.625),
+    ],
+)
+def test_widths_in_words(words, days):
+    found, wanted = (
+        model(TIMES, f"~ inertia({x!r}) + reciprocity(half_life={x!r})", effects="none").fit(
+            1, np.inf
+        )
+        for x in (words, f"{days}D")
+    )
+    assert model(TIMES).fit(1, words).bandwidth.coef == pd.Timedelta(days=days)
+    np.testing.assert_allclose(found.params, wanted.params)
+
+
+def test_steps_in_words_and_an_unclear_unit():
+    assert model(TIMES, time_step="2 weeks").time_step == "14 days"
+    assert model(TIMES, time_step="6 months").time_step == "6 months"
+    with pytest.raises(InputError, match="'30 months' or '30 minutes'"):
+        model(TIMES).fit(1, "30M")
+
+
+@pytest.mark.parametrize("cycles", [-1, 1])
+@pytest.mark.parametrize("pattern", ["%Y-%m-%d", "%d %b %Y %H:%M:%S"])
+def test_a_network_of_another_century(cycles, pattern):
+    shift = np.timedelta64(cycles * 146_097, "D")  # the calendar repeats every 400 years
+    moved = [x.strftime(pattern) for x in (TIMES.to_numpy().astype("M8[s]") + shift).tolist()]
+    nodes = NODES.assign(stop="9999-12-31")
+    found = model(moved, nodes=nodes, spells=(None, "stop")).fit(3, "1 year")
+    wanted = model(TIMES.dt.strftime(pattern)).fit(3, "1 year")
+    np.testing.assert_allclose(found.params, wanted.params, atol=1e-7)
+    assert found.times[0].strftime(pattern) == moved[0]
+    assert str(found.times[0].year) in str(found.summary())
+
+
+def test_an_attribute_with_a_zone_keeps_its_local_calendar():
+    local = pd.Series(pd.date_range("2000-01-01", periods=len(NODES), freq="366D"))
+    found, wanted = (
+        model(TIMES, "~ absdiff(born.dt.year)", NODES.assign(born=x)).fit(1, np.inf)
+        for x in (local.dt.tz_localize("Asia/Tokyo"), local)
+    )
+    np.testing.assert_allclose(found.params, wanted.params)
 
 
 @pytest.mark.parametrize(("saved", "frequency"), [("A-DEC", "Y"), ("H", "h"), ("Q-DEC", "Q")])
