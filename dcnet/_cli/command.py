@@ -39,7 +39,9 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _read(arguments: argparse.Namespace, path: str | None, kind: str) -> pd.DataFrame | None:
+def _read(
+    arguments: argparse.Namespace, path: str | None, kind: str, sheet: str | None = None
+) -> pd.DataFrame | None:
     """Read a file, and respell headers that differ only in case from what the options name."""
     if path is None:
         return None
@@ -48,7 +50,7 @@ def _read(arguments: argparse.Namespace, path: str | None, kind: str) -> pd.Data
     header, names = (getattr(arguments, prefix + name) for name in ("header", "names"))
     table = read_table(
         path,
-        sheet=getattr(arguments, f"{kind}_sheet"),
+        sheet=sheet,
         ids=ids,
         header="auto" if header is None else header,
         names=names,
@@ -77,25 +79,18 @@ def _fit(arguments: argparse.Namespace) -> None:
     for path in _given(arguments, ("events", "nodes", "receivers", "dyads")).values():
         if Path(path).expanduser().resolve() in outputs:
             raise InputError(f"{path} is both an input and an output. Write to another file.")
-    events = _read(arguments, arguments.events, "events")
-    nodes: Any = _read(arguments, arguments.nodes, "nodes")
+    events = _read(arguments, arguments.events, "events", arguments.events_sheet)
+    nodes: Any = _read(arguments, arguments.nodes, "nodes", arguments.nodes_sheet)
     if nodes is not None and isinstance(nodes.index, pd.RangeIndex):  # row numbers are no ids
         column(nodes, arguments.node, arguments.nodes, "node")
     if arguments.receivers is not None:
-        nodes = (
-            nodes,
-            _read(
-                argparse.Namespace(**vars(arguments) | {"nodes_sheet": None}),
-                arguments.receivers,
-                "nodes",
-            ),
-        )
+        nodes = nodes, _read(arguments, arguments.receivers, "nodes")
     spells: Any = arguments.spells and (*arguments.spells, None)[: max(len(arguments.spells), 2)]
     results = DCCoxNetwork.from_formula(
         arguments.formula,
         events,
         nodes,
-        dyads=_read(arguments, arguments.dyads, "dyads"),
+        dyads=_read(arguments, arguments.dyads, "dyads", arguments.dyads_sheet),
         spells=spells,
         eval_env=-1,
         time_step=None if str(arguments.time_step).lower() == "none" else arguments.time_step,
