@@ -4,13 +4,10 @@ import re
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, counted, first_few, warn
 from dcnet._files.header import Layout, Wishes, column_names, is_blank
 from dcnet._files.infer import tidy_text
-
-_MOST_FOOTER_LINES = 5
 
 
 def trimmed(cells: pd.Series) -> pd.Series:
@@ -51,12 +48,14 @@ def named_body(
         cells = _without_footer(cells, layout.width, name)
         cells = _without_comments(cells, layout.width, name) if has_marks else cells
     if ragged_is_error and layout.header is not None:
-        beyond = cells.iloc[:, len(layout.header) :].notna().any(axis=1)
+        beyond = (
+            cells.iloc[:, max(len(layout.header), len(wishes.names or ())) :].notna().any(axis=1)
+        )
         if beyond.any():
             raise InputError(
                 f"Lines {first_few(cells.index[beyond])} of {name} have more values than the "
-                f"header has names ({len(layout.header)}). Name every column, and put quotation "
-                "marks around values that hold the delimiter."
+                f"header has names ({len(layout.header)}). Name every column, there or with "
+                "names=, and put quotation marks around values that hold the delimiter."
             )
     kept = [k for k in cells if k in header or cells[k][:9].notna().any() or cells[k].notna().any()]
     if layout.header is None and kept:  # an empty column still has its place
@@ -84,8 +83,7 @@ def _without_comments(cells: pd.DataFrame, width: int, name: str) -> pd.DataFram
     if (comments := first.isin(marked) & ~is_data).any():
         warn(
             f"Skipped {counted(comments.sum(), 'comment')} among the rows of {name}, in lines "
-            f"{first_few(cells.index[comments])}.",
-            ValueWarning,
+            f"{first_few(cells.index[comments])}."
         )
     return _without(cells, comments)
 
@@ -93,7 +91,7 @@ def _without_comments(cells: pd.DataFrame, width: int, name: str) -> pd.DataFram
 def _without_footer(body: pd.DataFrame, width: int, name: str) -> pd.DataFrame:
     """Drop last lines that are remarks or a total, and say so."""
     end = len(body)
-    while end > 1 and width > 1 and len(body) - end < _MOST_FOOTER_LINES:
+    while end > 1 and width > 1:
         cells = body.iloc[end - 1].dropna()
         first = str(cells.iloc[0])
         set_apart = (
@@ -111,5 +109,5 @@ def _without_footer(body: pd.DataFrame, width: int, name: str) -> pd.DataFrame:
         end -= 1
     if end < len(body):
         remarks = [str(row.dropna().iloc[0]) for _, row in body.iloc[end:].iterrows()]
-        warn(f"Skipped the last lines of {name} as a footer: {first_few(remarks)}.", ValueWarning)
+        warn(f"Skipped the last lines of {name} as a footer: {first_few(remarks)}.")
     return body.iloc[:end]

@@ -3,8 +3,6 @@
 import codecs
 import re
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from dcnet._base.errors import InputError, first_few, warn
 from dcnet._files.unpack import Source
 
@@ -110,8 +108,7 @@ def _from_code_page(data: bytes, path: str) -> str:
         warn(
             f"{path} is not UTF-8 and was read as {encoding}, which gives "
             f"{telling[0].decode(encoding)[:60]!r}. If that looks wrong, pass encoding=, such as "
-            f"{first_few(others)}.",
-            ValueWarning,
+            f"{first_few(others)}."
         )
         return text
     raise InputError(f"The encoding of {path} is unknown. Pass encoding=, or save it as UTF-8.")

@@ -61,7 +61,20 @@ def read_text(
     body = named_body(
         parser.cells(wishes), layout, wishes, source.name, True, parser.survey.has_marks
     )
+    if body.shape[1] == 1 and delimiter is None and wishes == Wishes():
+        _require_one_column(body, source.name, ids)
     return typed_table(body, style), layout
+
+
+def _require_one_column(body: pd.DataFrame, name: str, ids: Collection[str]) -> None:
+    """Any text at all would pass for one column, so lines with a structure of their own do not."""
+    header, lines = body.columns[0], body.iloc[:, 0].astype(str)
+    structure = r"[\[\]{}<>=]|[:;]$|^[*@]\w+ " + "| " * (" " in header or header == "column_1")
+    if header.lower() not in ids and (lines.str.contains(structure).any() or header[-1] in ":[{"):
+        raise InputError(
+            f"{name} is no table in a known format; it begins {header!r}. Save its table as CSV. "
+            'If it is a single column, pass delimiter=",".'
+        )
 
 
 def _holds(source: Source, text: bytes) -> bool:
@@ -108,21 +121,15 @@ class _Parser:
 
     def _looks_plain(self, cells: list[str]) -> bool:
         cells = [cell for cell in cells if cell and cell not in MISSING_NUMBERS]
-        if not (cells and all(map(_PLAIN_NUMBER.fullmatch, cells))):
-            return False
-        return not any("." in cell for cell in cells) or self._has_points()
-
-    def _has_points(self) -> bool:
-        """Whether a point surely marks decimals."""
-        if self.style.decimal is not None:
-            return self.style.decimal == "."
-        commas = (re.fullmatch(r"[-\d.]+,\d+", cell) for row in self.sample for cell in row)
-        return self.head.delimiter != ";" and not any(commas)
+        return bool(cells) and all(map(_PLAIN_NUMBER.fullmatch, cells))
 
     def _is_sure(self, column: pd.Series, is_id: bool) -> bool:
         if column.dtype.kind != "f":
             return column.dtype.kind == "i"
-        return not is_id and self._has_points() and not max(column.max(), -column.min()) >= 2**53
+        # A point surely marks decimals, unless a comma may do so anywhere in the file.
+        has_commas = self.head.delimiter == ";" or self.survey.has_commas
+        has_points = self.style.decimal == "." if self.style.decimal else not has_commas
+        return not is_id and has_points and not max(column.max(), -column.min()) >= 2**53
 
     def _parse(self, numbers: list[int], words: list[int], ids: set[int]) -> pd.DataFrame:
         delimiter = self.head.delimiter

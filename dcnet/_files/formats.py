@@ -4,14 +4,13 @@ import contextlib
 import io
 import json
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dcnet._base.errors import InputError, first_few
+from dcnet._base.errors import InputError, first_few, warn
+from dcnet._files.r_data import read_r
 from dcnet._files.unpack import Source
 from dcnet._values.frames import from_arrow, typed_objects
 
@@ -32,12 +31,12 @@ _OTHERS = {
     rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file",
-    rb"(?i).*<graphml": "a GraphML file",
-    rb"(?i).*<gexf": "a GEXF file",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "a web page",
-    rb"(\xef\xbb\xbf)?\s*<\?xml": "an XML file",
-    rb"(Creator [^\n]*\s+)?graph\s*\[": "a GML file",
-    rb"(?i)\*(vertices|network)\s": "a Pajek file",
+    rb"(?i)\s*<.*graphml": "a GraphML file",
+    rb"(?i)\s*<.*gexf": "a GEXF file",
+    rb"(?i)\s*<(!doctype html|html)": "a web page",
+    rb"\s*<\?xml": "an XML file",
+    rb"(\s*(#|Creator |Version )[^\n]*\n)*\s*graph\s*\[": "a GML file",
+    rb"(?i)(\s*[%#][^\n]*\n)*\s*\*(vertices|network)\s": "a Pajek file",
     rb"version https://git-lfs": "a Git LFS pointer in place of the data",
 }
 
@@ -77,64 +76,38 @@ def _feather(source: Source, _: str | None) -> pd.DataFrame:
 
 def _stata(source: Source, _: str | None) -> pd.DataFrame:
     data = source.read()
+    with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
+        sets = [pd.Series(labels) for labels in reader.value_labels().values()]
+    # Two nodes with one label would become one, even if no column shows both.
+    repeated = {label for labels in sets for label in labels[labels.duplicated()]}
     try:
         table = pd.read_stata(io.BytesIO(data))
-    except ValueError:  # value labels that repeat cannot name the codes
+        repeated &= {x for _, y in table.select_dtypes("category").items() for x in y.unique()}
+    except ValueError:
+        if not repeated:
+            raise
+    if repeated:
         table = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+        warn(
+            f"{source.name} was read with codes for its value labels, as several codes share "
+            f"{first_few(sorted(repeated))}. Make the labels differ, or put categories in C()."
+        )
     for name in table.columns[table.dtypes.map(pd.api.types.is_string_dtype)]:
         table[name] = table[name].mask(table[name] == "")  # Stata's missing text
     return table
 
 
-def _r_times(values: Any, attributes: Any) -> Any:
-    times = pd.to_datetime(np.round(_r_numbers(values) * 1e6), unit="us")
-    zone = str(attributes.get("tzone", [""])[0])
-    return (times.tz_localize("UTC").tz_convert(zone) if zone else times).array
-
-
-def _r_numbers(values: Any) -> Any:
-    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-
-
-def _r_integers(values: Any, _: Any) -> Any:
-    """bit64 stores its integers in the bits of doubles."""
-    integers = np.asarray(values, dtype=float).view(np.int64)
-    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-
-
-def _r(source: Source, name: str | None) -> pd.DataFrame:
-    import rdata
-
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda values, _: pd.to_datetime(_r_numbers(values), unit="D").array,
-        "POSIXct": _r_times,
-        "integer64": _r_integers,
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # about subclasses such as tibbles, which are read as frames
-        found = rdata.conversion.convert(
-            rdata.parser.parse_data(source.read()), classes, default_encoding="utf-8"
-        )
-    objects = found if isinstance(found, dict) else {name: found}
-    frames = {str(k): x for k, x in objects.items() if isinstance(x, pd.DataFrame)}
-    if str(name) not in frames and (name is not None or len(frames) != 1):
-        raise InputError(
-            f"{source.name} is an R file with the data frames {first_few(list(frames))}. Name one "
-            "with sheet=."
-            if frames
-            else f"{source.name} is an R file with no data frame. Save as.data.frame() of it."
-        )
-    table = frames[name or next(iter(frames))].rename(columns=str)
-    return without_row_names(table)
-
-
 def without_row_names(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop R's row names, unless they may be the only ids."""
+    """Drop row names that are only numbers, unless they may be the only ids."""
     has_ids = {"sender", "node", "id"} & {str(name).lower() for name in table.columns}
-    return table.reset_index(drop=True) if has_ids else table.rename_axis(None)
+    is_numbered = has_ids and (
+        table.index.dtype.kind == "i" or all(str(x).isdigit() for x in table.index)
+    )
+    return (
+        table.reset_index(drop=True)
+        if is_numbered
+        else table.rename_axis([None] * table.index.nlevels)
+    )
 
 
 def _json(source: Source, _: str | None) -> pd.DataFrame:
@@ -166,18 +139,18 @@ _READERS: dict[bytes, tuple[str, str, Callable[[Source, str | None], pd.DataFram
     rb"PAR1(?![\w,;\t])": ("Parquet", "pyarrow", _parquet),
     rb"ARROW1\0|FEA1\0|\xff{4}": ("Feather", "pyarrow", _feather),
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": ("Stata", "pandas", _stata),
-    rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n": ("R", "rdata", _r),
-    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': ("JSON", "pandas", _json),
+    rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n": ("R", "rdata", read_r),
+    rb'\s*(\[\s*)?\{\s*"': ("JSON", "pandas", _json),
 }
 
 
 def read_typed(source: Source, name: str | None) -> pd.DataFrame | None:
     """The table of such a file; None for text or a workbook. Any other format is named."""
-    head = source.read(512)
+    head = source.read(4096).removeprefix(b"\xef\xbb\xbf")
     for magic, (kind, package, read) in _READERS.items():
         if re.match(magic, head):
             with reading(kind, package, source):
-                return read(source, name)
+                return without_row_names(read(source, name))
     for magic, kind in _OTHERS.items():
         if re.match(magic, head, re.DOTALL):
             raise InputError(

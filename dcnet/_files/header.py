@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from dcnet._base.errors import InputError, first_few, warn
 from dcnet._files.infer import MISSING_NUMBERS, tidy_text
 
@@ -86,7 +84,7 @@ def find_layout(
             raise InputError(f"{name} has no row {wishes.header} for header=. Count from 0.")
         first = content[wishes.header]
     else:
-        first = _below_titles(rows, content, width)
+        first = _below_titles(rows, content, width, wishes, name)
     body = [rows[k] for k in content if k > first][:SAMPLE_ROWS]
     if wishes.header is None or wishes.header is False:
         return Layout(first, width, None)
@@ -121,21 +119,30 @@ def _hides_name(row: Row) -> bool:
     return _is_marked(row) and bool(row[0].strip("#% "))
 
 
-def _below_titles(rows: list[Row], content: list[int], width: int) -> int:
-    """The first row that is about as full as most. Rows of values are never titles."""
-    fewest = max(width - 1, min(width, 2))  # the header may leave an index column unnamed
-    wide = [k for k in content if filled(rows[k]) >= fewest] or content
-    full = [k for k in wide[:3] if filled(rows[k]) >= width or is_blank(rows[k][0])]
-    if full and not any(is_value(cell) for cell in rows[full[0]] if not is_blank(cell)):
-        return full[0] if full[0] == wide[0] or _has_values(rows, full[0]) else wide[0]
-    short = [k for k in content if k < wide[0] and filled(rows[k]) > 1]
-    of_values = [k for k in short if all(is_blank(x) or is_value(x) for x in rows[k])]
-    return (of_values or wide)[0]
-
-
-def _has_values(rows: list[Row], position: int) -> bool:
-    """Whether a row of words is a header, rather than the first row below R's short one."""
-    return not _has_row_names(rows[position - 1], [x for x in rows[position:] if filled(x)], True)
+def _below_titles(
+    rows: list[Row], content: list[int], width: int, wishes: Wishes, name: str
+) -> int:
+    """The first full row, or a shorter one above it that is data or that data's header."""
+    full = next((k for k in content if filled(rows[k]) >= width), content[0])
+    above, body = [k for k in content if k < full], [rows[k] for k in content if k >= full]
+    verdict = _is_header(body[0], body[1:SAMPLE_ROWS], wishes.names)
+    lead = next(k for k, cell in enumerate(body[0]) if not is_blank(cell))
+    for n, k in enumerate(above):
+        row, cells = rows[k], [cell for cell in rows[k] if not is_blank(cell)]
+        is_near = all(map(filled, rows[k:full]))
+        is_short = len(cells) > 1 and is_near and (bool(wishes.header) or len(row) >= width)
+        if (
+            (len(cells) > 1 and all(map(is_value, cells)))
+            or (len(cells) == width - 1 and not filled(row[: lead + 1]))  # an index has no name
+            or (is_near and _has_row_names(row, body, surely=bool(verdict)))
+            or (is_short and not verdict and (verdict is False or _is_header(row, body, None)))
+        ):
+            above, full = above[:n], k
+            break
+    if above and (not verdict or (above[-1] + 1 == full and filled(rows[above[-1]]) > 1)):
+        titles = [" ".join(str(x) for x in rows[k] if not is_blank(x)) for k in above]
+        warn(f"Skipped {first_few(titles)} as the title of {name}. If it is none, pass header=0.")
+    return full
 
 
 def _has_row_names(header: Row, body: list[Row], surely: bool = False) -> bool:
@@ -213,8 +220,7 @@ def _recurs(row: Row, body: list[Row], name: str) -> bool:
     if again:
         warn(
             f"{name} was read with no header, as {again[0]!r} from its first row comes again "
-            "below. Settle it with header= or names=.",
-            ValueWarning,
+            "below. Settle it with header= or names=."
         )
     return bool(again)
 

@@ -1,11 +1,11 @@
 """Deciding whether a column of cells holds numbers, truth values or text."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, first_few, warn
 from dcnet._values.frames import typed_objects
@@ -14,9 +14,9 @@ from dcnet._values.frames import typed_objects
 _NEVER_NAMES = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
 _NEVER_NAMES |= {"N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"}
 MISSING_NUMBERS = _NEVER_NAMES | {"NA", "na", "None", "-", "\u2013", "\u2014", ".", "?", "n.a."}
-_MAX_COMPARED = 10_000
 _LONGEST_NUMBER = 400
 QUOTED_NA = "\ue000NA"  # stands in for "NA" while a bare NA is told from it
+_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d"
 _TRUTH = {"true": True, "false": False}
 _GROUPING = " \u00a0\u202f'\u2019"
 
@@ -48,25 +48,27 @@ def tidy_text(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
 
 
-def _distinct_texts(cells: pd.Series) -> pd.Series:
-    """The different texts, or only the first ones if those are many and show words or dates."""
-    if cells[: 2 * _MAX_COMPARED].nunique() > _MAX_COMPARED:
-        few = pd.Series([x for x in cells[:500].unique() if isinstance(x, str)], dtype=object)
-        if len(few) > 100 and not few.str.fullmatch("|".join(_NUMBERS.values())).any():
-            return few
-    return pd.Series([x for x in cells.unique().tolist() if isinstance(x, str)], dtype=object)
+def _is_settled(cells: pd.Series) -> bool:
+    """Whether the cells are numbers already, or dates with no word such as NA among them."""
+    if not isinstance(cells.dtype, pd.StringDtype) or cells.empty:
+        return cells.dtype.kind in "if"
+    return bool(re.match(_DATE, str(cells.iloc[0]))) and "0" <= cells.min() <= cells.max() < ":"
 
 
 def typed_table(cells: pd.DataFrame, style: Style) -> pd.DataFrame:
     """Give each column its type, unless it has numbers already."""
-    texts = {name: _distinct_texts(x) for name, x in cells.items() if x.dtype.kind not in "if"}
+    texts = {
+        name: pd.Series([x for x in column.unique().tolist() if isinstance(x, str)], dtype=object)
+        for name, column in cells.items()
+        if not _is_settled(column)
+    }
     marks = {
         name: _decimal_marks(values[~values.isin(MISSING_NUMBERS)])
         for name, values in texts.items()
     }
     settled = {found for found in marks.values() if found in (".", ",")}
     columns = dict(cells.items())
-    if any(x.dtype.kind == "f" and (x[:1000] * 1000 % 1 > 1e-6).any() for x in columns.values()):
+    if any(x.dtype.kind == "f" and ((x.round(3) - x).abs() > 0).any() for x in columns.values()):
         settled.add(".")
     for name in texts:
         decimal = marks[name]
@@ -120,22 +122,21 @@ def _typed_column(
         has_values
         and not is_id
         and len(texts)
-        and texts[~marks_missing].str.lower().isin(_TRUTH).all()
+        and all(text.lower() in _TRUTH for text in texts[~marks_missing])
     ):
         return _looked_up(cells, {text: _TRUTH.get(text.lower()) for text in texts})
     missing = set() if is_id else set(_NEVER_NAMES)
-    is_dates = texts[~marks_missing].str.match(r"\d{1,4}[-/.]\d\d?[-/.]\d").all()
+    is_dates = all(map(re.compile(_DATE).match, texts[~marks_missing]))
     if style.quotes_text or (is_dates and not is_id):
         missing |= {"NA"}
     elif not is_id and (texts == "NA").any():
         warn(
             f"Column {name!r} of {style.path} holds NA among text, and it was read as text, like "
-            "North America. If it means missing, leave those cells empty.",
-            ValueWarning,
+            "North America. If it means missing, leave those cells empty."
         )
-    if len(texts) <= _MAX_COMPARED and not is_dates:
+    if not is_dates:
         _warn_if_nearly_equal(name, texts[~marks_missing], style)
-    if not is_id:
+    if not is_id and not is_dates:
         _warn_if_nearly_numbers(name, texts[~marks_missing], style)
     if missing and (absent := cells.isin(missing)).any():
         cells = cells.mask(absent)
@@ -166,26 +167,25 @@ def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | 
 
 def _warn_if_nearly_equal(name: str, texts: pd.Series, style: Style) -> None:
     """Two spellings of one level or node would be fitted as two."""
-    plain = texts.map(
-        lambda text: " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".,;").split())
+    folded = unicodedata.normalize("NFKC", "\0".join(texts) + "\0").casefold()
+    plain = pd.Series(
+        [x.rstrip(".,;") for x in " ".join(folded.split()).split("\0")[:-1]], texts.index, object
     )
     if (repeated := plain.duplicated(keep=False)).any():
         alike = texts[plain == plain[repeated].iloc[0]]
         warn(
             f"Column {name!r} of {style.path} has values that differ only in case or punctuation, "
-            f"such as {first_few(alike.to_numpy())}. They stay apart unless you respell them.",
-            ValueWarning,
+            f"such as {first_few(alike.to_numpy())}. They stay apart unless you respell them."
         )
 
 
 def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:
     """A stray word turns numbers into categories, which a formula would take without a murmur."""
-    is_number = texts.str.fullmatch("|".join(_NUMBERS.values())).to_numpy(dtype=bool)
+    is_number = texts.astype(str).str.fullmatch("|".join(_NUMBERS.values())).to_numpy(dtype=bool)
     if is_number.sum() > max(2, (~is_number).sum()) and not is_number.all():
         warn(
             f"Column {name!r} of {style.path} was read as text because of "
-            f"{first_few(texts[~is_number].to_numpy())}. If it holds numbers, correct those cells.",
-            ValueWarning,
+            f"{first_few(texts[~is_number].to_numpy())}. If it holds numbers, correct those cells."
         )
 
 

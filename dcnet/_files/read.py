@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.aliases import FilePath
 from dcnet._base.errors import InputError, check_option, first_few, warn
@@ -47,6 +46,7 @@ def read_table(
         The file.
     sheet : str, optional
         The sheet of a workbook, the member of an archive or the data frame of an R file.
+        "book.xlsx/events" names a sheet of one of an archive's workbooks.
     encoding, delimiter, decimal : str, optional
         For a file that does not settle them. The delimiter " " is any run of spaces and tabs.
     ids : iterable of str
@@ -67,6 +67,15 @@ def read_table(
     ------
     InputError
         If the file is unreadable or ambiguous, or cannot fit in memory.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, dcnet
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "nodes.csv")
+    ...     _ = path.write_text("Node;size\\nNA;1,5\\n007;20\\n")
+    ...     dcnet.read_table(path).to_dict("list")
+    {'node': ['NA', '007'], 'size': [1.5, 20.0]}
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {type(path).__name__}.")
@@ -153,12 +162,13 @@ def _warn_if_rounded(
         elif values.dtype.kind == "f":
             is_rounded = values.abs().max() > 2 ** (24 if values.dtype.itemsize == 4 else 53)
         else:
-            is_rounded = values[:1000].astype(str).str.fullmatch(r"\d[.,]\d+[eE]\+\d\d").any()
+            texts = values.astype(str) if values.dtype.kind == "O" else values[:0].astype(str)
+            texts = texts[texts.str.contains("+", regex=False, na=False)]
+            is_rounded = texts.str.fullmatch(r"\d[.,]\d+[eE]\+\d\d").any()
         if is_rounded:
             warn(
                 f"Column {name!r} of {source.name} has long ids that were rounded before the file "
-                "was saved, so different nodes may have become one. Export them as text.",
-                ValueWarning,
+                "was saved, so different nodes may have become one. Export them as text."
             )
 
 

@@ -85,14 +85,19 @@ def find_delimiter(text: str) -> str:
         widths = collections.Counter(len(row) for row in rows[delimiter] if len(row) > 1)
         return max(widths.values(), default=0)
 
-    best, spaced = max(_DELIMITERS, key=agreement), rows[SPACE]
+    def merit(delimiter: str) -> tuple[int, bool]:
+        return agreement(delimiter), any(is_value(x) for row in rows[delimiter] for x in row[-1:])
+
+    best, spaced = max(_DELIMITERS, key=merit), rows[SPACE]
     of_numbers = [row for row in spaced if len(row) > 1 and all(map(_is_plain_number, row))]
     if best in "\t" and 2 * len(of_numbers) > len(spaced):
         # Tabs and spaces may take turns, but two tabs in a row leave a cell empty.
         is_mixed = any(re.search(r"\S +\S", line) for line in lines[1:] or lines)
         header_fits = len(spaced[0]) == len(spaced[-1]) or spaced[0] in of_numbers
         return SPACE if (is_mixed and header_fits) or not agreement("\t") else best
-    if 2 * agreement(best) >= agreement(SPACE) and agreement(best):
+    # Spaces that give every row one width beat a mark that only some rows have.
+    is_spaced = agreement(SPACE) == len(spaced) > 0 and _is_plain_number(spaced[-1][-1])
+    if 2 * agreement(best) >= agreement(SPACE) and agreement(best) > is_spaced * (len(spaced) - 1):
         return best
     has_values = any(is_value(cell) for row in spaced[1:] for cell in row)
     is_even = agreement(SPACE) >= len(spaced) - has_values and len(spaced[0] if spaced else ()) > 1

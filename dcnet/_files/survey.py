@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ class Survey:
     """
 
     has_codes: bool = False
+    has_commas: bool = False
     has_quotes: bool = False
     has_marks: bool = False
     is_ascii: bool = True
@@ -41,6 +43,8 @@ class Survey:
     def _look_at(self, chunk: bytes, delimiter: str, has_numbers: bool) -> None:
         self.has_quotes |= b'"' in chunk
         self.has_marks |= b"#" in chunk or b"%" in chunk
+        if has_numbers and (b'"' if delimiter == "," else b",") in chunk:
+            self.has_commas |= bool(re.search(rb',\d+"' if delimiter == "," else rb",\d", chunk))
         self.is_ascii &= chunk.isascii()
         paddings = [x for x in " \t" if x != delimiter and x.encode() in chunk]
         if delimiter == SPACE:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from dcnet._base.errors import InputError, first_few, suggestion
+from dcnet._base.errors import InputError, first_few, suggestion, warn
 from dcnet._base.memory import available_memory, require_memory
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
@@ -26,9 +26,11 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 }
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError
 _NO_TABLE = re.compile(
-    r"(?i)(read_?me|licen[cs]e|copying|citation|changelog|codebook|meta\.|\.)"
-    r"|.*\.(md|pdf|html?|bib|rtf|docx?|png|jpe?g|py|r|do)$"
+    r"(?i)\.|.*\.(md|pdf|html?|bib|cff|rtf|docx?|png|jpe?g|py|r|do)$"
+    r"|(read_?me|licen[cs]e|copying|citation|changelog)(\.txt|\.rst)?$"
 )
+_ABOUT_A_TABLE = re.compile(r"(?i)read_?me|codebook|meta\.|licen[cs]e[-_].*\.txt")
+_HAS_PARTS = re.compile(r"(?i).*\.(xls[xm]|rda(ta)?|rds)$")
 _MAX_LAYERS = 4
 _CHUNK = 1 << 18
 # Parsing takes about this many times the size of the text.
@@ -75,7 +77,7 @@ class Source:
 
 
 def unpack(path: Path, member: str | None) -> tuple[Source, str | None]:
-    """The table's bytes, and `member` unless an archive has used it up."""
+    """The table's bytes, and what is left of `member` for a workbook or an R file."""
     source = Source(str(path), lambda: path.open("rb"), path)
     try:
         if not path.is_file():  # a pipe can be read only once
@@ -91,9 +93,9 @@ def unpack(path: Path, member: str | None) -> tuple[Source, str | None]:
             if opener is not None:
                 source = _measured(source, opener)
             elif head[257:262] == b"ustar" and b"\0" in head:
-                source, member = _from_tar(source, member), None
+                source, member = _from_tar(source, member)
             elif head.startswith(b"PK\x03\x04") and (inner := _from_zip(source, member)):
-                source, member = inner, None
+                source, member = inner
             else:
                 break
     except (*_DAMAGE, RuntimeError) as error:  # zipfile's error for a password
@@ -119,41 +121,47 @@ def _measured(packed: Source, opener: Callable[..., Any]) -> Source:
     return packed.through(packed.name, opener)
 
 
-def _from_zip(source: Source, member: str | None) -> Source | None:
+def _from_zip(source: Source, member: str | None) -> tuple[Source, str | None] | None:
     """None for a workbook or another document, which is a zip file too."""
     with source.open() as file, zipfile.ZipFile(file) as archive:
         sizes = {x.filename: x.file_size for x in archive.infolist() if not x.is_dir()}
     if {"[Content_Types].xml", "mimetype"} & sizes.keys():
         _require_room(source.name, sum(sizes.values()))
         return None
-    name = _chosen(source, sizes, member)
+    name, part = _chosen(source, sizes, member)
     inner = source.through(f"{name} in {source.name}", zipfile.ZipFile, lambda x: x.open(name))
     for _ in inner.chunks():  # damage shows here, not halfway through parsing
         pass
-    return inner
+    return inner, part
 
 
-def _from_tar(source: Source, member: str | None) -> Source:
+def _from_tar(source: Source, member: str | None) -> tuple[Source, str | None]:
     def opened(file: IO[bytes]) -> tarfile.TarFile:
         return tarfile.open(fileobj=file, mode="r:")
 
     with source.open() as file, opened(file) as archive:
         entries = {x.name: x for x in archive if x.isfile()}
-    name = _chosen(source, {name: x.size for name, x in entries.items()}, member)
+    name, part = _chosen(source, {name: x.size for name, x in entries.items()}, member)
     return source.through(
         f"{name} in {source.name}", opened, lambda x: x.extractfile(entries[name])
-    )
+    ), part
 
 
-def _chosen(source: Source, sizes: dict[str, int], member: str | None) -> str:
-    """The member asked for, or the only table."""
+def _chosen(source: Source, sizes: dict[str, int], member: str | None) -> tuple[str, str | None]:
+    """The member asked for, or the only table; and the sheet that is asked for inside it."""
     short = {name: PurePosixPath(name).name for name in sizes if "__MACOSX" not in name}
-    if member is not None:
-        found = [name for name in short if member in (name, short[name])]
-    else:
-        found = [name for name in short if len(short) == 1 or not _NO_TABLE.match(short[name])]
+    tables = [name for name in short if len(short) == 1 or not _NO_TABLE.match(short[name])]
+    if member is None:
         # KONECT keeps the edges in out.*, beside the nodes' attributes.
-        found = [name for name in found if short[name].startswith("out.")] or found
+        found, part = [name for name in tables if short[name].startswith("out.")], None
+        found = found or [x for x in tables if not _ABOUT_A_TABLE.match(short[x])] or tables
+        if len(found) == 1 < len(tables):
+            warn(f"Read only {found[0]!r} of {first_few(tables)} in {source.name}. Use sheet=.")
+    elif found := [name for name in short if member in (name, short[name])]:
+        part = None
+    else:
+        book, _, part = member.rpartition("/")
+        found = [x for x in tables if _HAS_PARTS.match(x) and book in ("", x, short[x])]
     if len(found) != 1:
         hint = "" if member is None else suggestion(member, short)
         raise InputError(
@@ -161,4 +169,4 @@ def _chosen(source: Source, sizes: dict[str, int], member: str | None) -> str:
             "Name the table to read with sheet=, or unpack it."
         )
     _require_room(f"{found[0]} in {source.name}", sizes[found[0]])
-    return found[0]
+    return found[0], part

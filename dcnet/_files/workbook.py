@@ -6,8 +6,6 @@ import warnings
 import zipfile
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from dcnet._base.errors import InputError, first_few, suggestion, warn
 from dcnet._files.formats import reading
 from dcnet._files.unpack import Source
@@ -53,8 +51,7 @@ def read_sheet(
     if name is None and len(filled) > 1:
         warn(
             f"Read sheet {chosen!r} of {source.name}, and not {first_few(filled[1:])}. "
-            "Choose with sheet=.",
-            ValueWarning,
+            "Choose with sheet=."
         )
     return rows, lost
 
@@ -91,6 +88,5 @@ def report_lost(lost: list[tuple[int, str, str]], first: int, last: int, name: s
         if cells := [cell for row, cell, own in lost if own == kind and first <= row <= last]:
             warn(
                 f"Cells {first_few(cells, quote=False)} of {name} were read as missing. "
-                f"They {cause}.",
-                ValueWarning,
+                f"They {cause}."
             )

@@ -47,7 +47,9 @@ def from_arrow(table: Any) -> pd.DataFrame:
         if pyarrow.types.is_integer(field.type) and is_open is True:
             frame[field.name] = typed_objects(frame[field.name])
     names = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return (frame.reset_index(names) if names else frame).reset_index(drop=True)
+    frame = frame.reset_index(names) if names else frame
+    # An index with no name may hold the ids. One that still has a name repeats a column.
+    return frame if None in frame.index.names else frame.reset_index(drop=True)
 
 
 def typed_objects(column: pd.Series) -> pd.Series:

@@ -107,6 +107,9 @@ def test_na_as_a_level(written):
         ("x;y\n1.234,5;a\n2;b\n", [1234.5, 2]),
         ("x;y\n1.234;0,5\n2;1\n", [1234, 2]),
         ("x y\n1.5 a\n2 b\n", [1.5, 2]),
+        ("x y z\na,b c 1\nd,e f 2\ng h 3\n", ["a,b", "d,e", "g"]),
+        ("a;b,1,2\nc;d,3,4\n", ["a;b", "c;d"]),
+        ("x;y\na;b,5\nc;d,7\n", ["a", "c"]),
         ("node\na b\nc\n", ["a b", "c"]),
     ],
 )

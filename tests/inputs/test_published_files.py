@@ -12,7 +12,6 @@ import tarfile
 import warnings
 import zipfile
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow
@@ -64,6 +63,31 @@ def test_header_and_names_settle_what_is_unclear(written):
         read_table(written(BODY), names=["i", "j"])
     with pytest.warns(ValueWarning, match="no header, as 'x'"):
         assert len(read_table(written("ann,x\nbob,y\ncy,x\n"))) == 3
+
+
+@pytest.mark.parametrize("values", [["x", "y", "z"], [1.5, 2.5, 3.5]])
+def test_a_header_that_leaves_the_index_unnamed(written, values):
+    table = read_table(written(pd.DataFrame({"g": values}, ["ann", "bob", "cy"]).to_csv()))
+    assert table.to_dict("list") == {"unnamed_1": ["ann", "bob", "cy"], "g": values}
+
+
+def test_a_short_header_is_no_title(written):
+    path = written("user,features\n" + "1,2,3,4\n5,6,7,8\n")
+    for header in ("auto", True):
+        with pytest.raises(InputError, match="more values than the header has names"):
+            read_table(path, header=header)
+    assert read_table(path, names=list("abcd"))["d"].tolist() == [4, 8]
+    with pytest.warns(ValueWarning, match="Skipped 'user features' as the title"):
+        assert read_table(path, header=False)["column_4"].tolist() == [4, 8]
+
+
+def test_the_size_of_a_file_changes_no_answer(written):
+    rows = "".join(f"n{k}\t1.234\t7\n" for k in range(30_000))
+    with pytest.warns(ValueWarning, match="differ only in case.*'n1', 'N1'"):
+        table = read_table(written(f"node\tx\ty\n{rows}N1\t2.000\t0,5\n"))
+    assert table.iloc[[0, -1], 1:].to_numpy().tolist() == [[1234, 7], [2000, 0.5]]
+    with pytest.warns(ValueWarning, match="long ids that were rounded"):
+        read_table(written("sender,time\n" + "a,1\n" * 2000 + "1.23457E+18,1\n"))
 
 
 def test_comments_among_rows_are_reported_and_hashtags_are_data(written):
@@ -127,12 +151,28 @@ def tarred(members):
 def test_archives(written):
     konect = {"toy/out.toy": CSV, "toy/meta.toy": b"name: toy", "toy/ent.toy.name": b"a\nb"}
     nested = {"e.csv.gz": gzip.compress(CSV), "README.txt": b"Hello"}
-    for data in (bz2.compress(CSV, 1), lzma.compress(CSV), zipped(nested), tarred(konect)):
+    for data in (bz2.compress(CSV, 1), lzma.compress(CSV), zipped(nested)):
         assert read_table(written(data)).to_numpy().tolist() == ROWS
+    with pytest.warns(ValueWarning, match="only 'toy/out.toy' of .*ent.toy.name"):
+        assert read_table(written(tarred(konect))).to_numpy().tolist() == ROWS
+    assert len(read_table(written(zipped({"citations.csv": CSV, "CITATION": b"Cite us"})))) == 3
+    with pytest.raises(InputError, match=r"archive of 'citation.csv', 'papers.csv'"):
+        read_table(written(zipped({"citation.csv": CSV, "papers.csv": b"node\n1\n"})))
     both = written(zipped({"e.csv": CSV, "n.csv": b"node\n1\n"}))
     with pytest.raises(InputError, match=r"archive of 'e.csv', 'n.csv'.*sheet="):
         read_table(both)
     assert len(read_table(both, sheet="n.csv")) == 1
+    with pytest.raises(InputError, match=r"Did you mean 'e.csv'"):
+        read_table(written(zipped({"e.csv": CSV})), sheet="f.csv")
+
+
+def test_a_sheet_of_a_workbook_in_an_archive(written):
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        pd.DataFrame({"node": [1]}).to_excel(book, sheet_name="nodes", index=False)
+        pd.DataFrame(ROWS, columns=STANDARD).to_excel(book, sheet_name="events", index=False)
+    for names, sheet in [(["a.xlsx"], "events"), (["a.xlsx", "b.xlsx"], "b.xlsx/events")]:
+        path = written(zipped(dict.fromkeys(names, file.getvalue())))
+        assert read_table(path, sheet=sheet).to_numpy().tolist() == ROWS
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
@@ -157,6 +197,11 @@ def test_an_archive_beyond_memory_is_refused_early(written):
         (b"$FL2 x", "an SPSS"),
         (b'<?xml version="1.0"?><graphml>', "a GraphML"),
         (b'{"nodes": [1]}', "JSON, but no list"),
+        (b'% Friends\n*Vertices 1\n1 "a"\n', "a Pajek"),
+        (b'\xef\xbb\xbf*Vertices 1\n1 "a"\n', "a Pajek"),
+        (b'Creator "igraph"\nVersion 1\ngraph\n[\n]\n', "a GML"),
+        (b"digraph{\na->b\nb->c\n}\n", "no table in a known format"),
+        (b"edges:\n  - from: a\n    to: b\n", "no table in a known format"),
     ],
 )
 def test_other_formats_are_named(written, content, kind):
@@ -176,13 +221,23 @@ def test_long_ids_keep_their_digits_beside_a_missing_one(tmp_path, written):
         read_table(written("sender,time\n1.23457E+18,1\n"))
 
 
-def test_dates_from_r():
-    from dcnet._files.formats import _r_integers, _r_times
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_feather])
+def test_an_index_with_no_name_keeps_its_ids(tmp_path, write):
+    write(pd.DataFrame({"g": ["a", "b", "c"]}, [2, 0, 1]), tmp_path / "nodes")
+    assert read_table(tmp_path / "nodes")["g"].to_dict() == {2: "a", 0: "b", 1: "c"}
 
-    assert _r_times(np.array([1.5e9]), {"tzone": ["Asia/Tokyo"]})[0] == pd.Timestamp(
-        1.5e9, unit="s", tz="UTC"
-    )
-    assert _r_integers(np.array(LONG_IDS).view(float), {}).tolist() == LONG_IDS
+
+def test_a_repeated_value_label_does_not_join_two_nodes(tmp_path):
+    events, path = pd.DataFrame({"sender": [1, 3], "receiver": [3, 2]}), tmp_path / "events.dta"
+
+    def read(second):
+        labels = dict.fromkeys(events, {1: "Kim", 2: second, 3: "Lee"})  # noqa: RUF024
+        events.to_stata(path, write_index=False, value_labels=labels)
+        return read_table(path).to_numpy().tolist()
+
+    assert read("Ng") == [["Kim", "Lee"], ["Lee", "Ng"]]
+    with pytest.warns(ValueWarning, match="several codes share 'Kim'"):
+        assert read("Kim") == [[1, 3], [3, 2]]
 
 
 @pytest.mark.parametrize(
@@ -261,6 +316,8 @@ TABLES = st.lists(
 @pytest.mark.parametrize("form", WRITERS)
 @given(table=TABLES)
 def test_tables_read_back_whole(tmp_path, form, table):
+    if form in ("rds", "rdata"):
+        pytest.importorskip("rdata", "1.0", reason="older releases only read")
     WRITERS[form](table, tmp_path / "table.xlsx")
     found = read_table(tmp_path / "table.xlsx")
     assert found.to_numpy().tolist() == table.to_numpy().tolist()
