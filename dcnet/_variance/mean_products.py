@@ -13,7 +13,7 @@ from dcnet._pairs.rates import PairMatrix, blocks, inner_products
 from dcnet._variance import units
 from dcnet._variance.influence import Field
 
-_SAMPLED_PAIRS = 100_000
+_TILE, _SAMPLED_PAIRS = 128, 100_000
 
 Parts = list[tuple[Array, Field]]
 
@@ -28,7 +28,15 @@ def mean_products(sample: Sample, index: PairIndex, parts: Parts) -> Array:
     def tabled(i: Array, j: Array) -> Array:
         return of_pairs(i, j, index.cells(i, j))
 
-    if index.presence is None or index.presence.has_one_end:
+    if index.presence is None and all(types.codes is None for types in index.types):
+        for rows, columns in itertools.product(*(blocks(n, budget=_TILE) for n in index.shape)):
+            if not index.one_mode or rows.start <= columns.start:
+                each = (x @ _tile(index, field, rows, columns) for x, field in parts)
+                means = sum(each, next(each))
+                products += inner_products(means, means) / (
+                    1 + (index.one_mode and rows == columns)
+                )
+    elif index.presence is None or index.presence.has_one_end:
         for (left, first), (right, second) in itertools.combinations_with_replacement(parts, 2):
             squares = left @ sum(_table_products(index, first, second)) @ right.T
             products += squares if first is second else squares + squares.T
@@ -51,6 +59,20 @@ def mean_products(sample: Sample, index: PairIndex, parts: Parts) -> Array:
             products += inner_products(true, of_pairs(j, i, index.exception_reverses[block]))
             products -= inner_products(table, tabled(j, i))
     return products
+
+
+def _tile(index: PairIndex, field: Field, rows: slice, columns: slice) -> Array:
+    """The values of a rectangle of dyads, if each node is a type of its own."""
+    tiles, fitted, absorbed = [], field.fitted, field.absorbed
+    for i, j in [(rows, columns), (columns, rows)][: 1 + index.one_mode]:
+        values = absorbed.a[:, i, None] + absorbed.b[:, None, j]
+        values *= index.table(field.mass)[i, j]
+        np.subtract(index.table(field.first)[:, i, j], values, out=values)
+        values *= fitted.u[i, None] * fitted.v[j]
+        tiles.append(values)
+    if index.one_mode:
+        tiles[0] += tiles[1].swapaxes(1, 2)
+    return tiles[0].reshape(len(values), -1)
 
 
 def _some_dyads(sample: Sample, field: Field) -> tuple[Array, Array]:
