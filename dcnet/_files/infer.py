@@ -180,9 +180,11 @@ def _warn_if_nearly_equal(name: str, texts: pd.Series, style: Style) -> None:
 
 
 def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:
-    """A stray word turns numbers into categories, which a formula would take without a murmur."""
-    is_number = texts.astype(str).str.fullmatch("|".join(_NUMBERS.values())).to_numpy(dtype=bool)
-    if is_number.sum() > max(2, (~is_number).sum()) and not is_number.all():
+    """A stray word or a unit turns numbers into categories, which a formula would accept."""
+    number, texts = "|".join(_NUMBERS.values()), texts.astype(str)
+    is_number = texts.str.fullmatch(number).to_numpy(dtype=bool)
+    n_amounts = texts.str.fullmatch(f"-?[$€£¥]? ?(?:{number})(?: ?[%$€£¥]| [A-Za-z]{{1,3}})?").sum()
+    if n_amounts > max(2, len(texts) - n_amounts) and not is_number.all():
         warn(
             f"Column {name!r} of {style.path} was read as text because of "
             f"{first_few(texts[~is_number].to_numpy())}. If it holds numbers, correct those cells."

@@ -114,18 +114,31 @@ def typed_times(values: pd.Series, label: str) -> pd.Series:
         values = values.astype(object)
     if holds_numbers(values) or values.dtype.kind in "mM":
         return values
-    if isinstance(values.dtype, pd.PeriodDtype) or values.isna().all():
+    if values.isna().all():
         return values
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return _checked_periods(values, label)
     kind = types.infer_dtype(values.dropna())
-    with contextlib.suppress(ValueError):  # mixed zones or frequencies, which their text settles
-        if kind == "period":
-            return pd.Series(pd.PeriodIndex(values), index=values.index)
+    if kind == "period" and len({x.freqstr for x in values.dropna().unique()}) == 1:
+        return _checked_periods(pd.Series(pd.PeriodIndex(values), index=values.index), label)
+    with contextlib.suppress(ValueError):  # text settles mixed zones, and dates beyond pandas 2
         if kind in ("timedelta", "timedelta64"):
             return pd.to_timedelta(values)
         if kind in ("date", "datetime", "datetime64"):
             return pd.to_datetime(values)
     codes, text = _distinct_text(values)
     return _spread(_parse_text(text, label), codes, values)
+
+
+def _checked_periods(periods: pd.Series, label: str) -> pd.Series:
+    try:
+        pd.PeriodIndex([periods.min(), periods.max()]).to_timestamp()
+    except pd.errors.OutOfBoundsDatetime as error:
+        raise InputError(
+            f"{label} has periods from {periods.min()} to {periods.max()}, and pandas 2 gives "
+            "periods a date only from 1678 to 2261. Pass them as text, or upgrade pandas."
+        ) from error
+    return periods
 
 
 def _distinct_text(values: pd.Series) -> tuple[np.ndarray, pd.Series]:

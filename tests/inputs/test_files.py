@@ -1,5 +1,6 @@
 """read_table and the command line."""
 
+import doctest
 import gzip
 import subprocess
 import sys
@@ -125,6 +126,9 @@ def test_two_spellings_of_a_level_are_reported(written):
 def test_a_stray_word_among_numbers_is_reported(written):
     with pytest.warns(ValueWarning, match="'x'.*text because of 'unknown'"):
         read_table(written("x,y\n1,a\n2,a\n3,a\nunknown,a\n"))
+    for unit in ("${}", "{}%", "{} km"):
+        with pytest.warns(ValueWarning, match="'x'.*text because of"):
+            read_table(written("x,y\n" + "".join(f"{unit.format(k)},a\n" for k in (1.5, 2, 3))))
 
 
 @pytest.mark.parametrize(
@@ -233,6 +237,13 @@ def test_text_cannot_become_a_spreadsheet_formula():
         "-1.5",
         "a=b",
     ]
+
+
+@pytest.mark.parametrize("public", [read_table, InputError])
+def test_the_examples_run(public):
+    (example,) = doctest.DocTestFinder(recurse=False).find(public, globs={})
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_demo():

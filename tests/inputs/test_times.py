@@ -153,6 +153,15 @@ def test_a_network_of_another_century(cycles, pattern):
     assert str(found.times[0].year) in str(found.summary())
 
 
+def test_periods_of_another_century_work_or_name_the_cause():
+    months = TIMES.dt.to_period("M")
+    if int(pd.__version__.partition(".")[0]) < 3:
+        with pytest.raises(InputError, match=r"pandas 2 .* 1678 to 2261"):
+            model(months - 4800)
+    else:
+        assert model(months - 4800).fit(2, np.inf).times[0] == months[0] - 4800
+
+
 def test_an_attribute_with_a_zone_keeps_its_local_calendar():
     local = pd.Series(pd.date_range("2000-01-01", periods=len(NODES), freq="366D"))
     found, wanted = (
