@@ -15,7 +15,6 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
 from dcnet._base.parallel import Workers
-from dcnet._base.timeline import distinct, starts_run
 from dcnet._estimation.coefficients import Coefficients, Moments, describe
 from dcnet._estimation.directions import Family, row_directions
 from dcnet._estimation.snapshot import solve_local
@@ -34,18 +33,6 @@ _PILOT_TIMES = 12
 _PILOT_TOLERANCE = 1e-5
 _MAX_PILOTS = 4
 STEP_ALONE = 0.5
-_PANEL_STEPS, _PANEL_PAIRS_A_NODE = 100, 3
-
-
-def is_rich_panel(sample: Sample) -> bool:
-    """Whether there are few steps, and the median one has several active pairs for each node."""
-    if not sample.axis.stepped or len(sample.axis.steps) > _PANEL_STEPS:
-        return False
-    events, n_nodes = sample.events, max(np.count_nonzero(totals) for totals in sample.totals)
-    keys = events.sender * sample.shape[1] + events.receiver
-    steps = np.split(keys, np.flatnonzero(starts_run(events.time))[1:])
-    n_pairs = np.median([len(distinct(step)) for step in steps]) * (1 + sample.undirected)
-    return bool(n_pairs >= _PANEL_PAIRS_A_NODE * n_nodes)
 
 
 def _fits_each_step(sample: Sample, spec: Spec, rows: Sequence[Family]) -> bool:
@@ -53,7 +40,7 @@ def _fits_each_step(sample: Sample, spec: Spec, rows: Sequence[Family]) -> bool:
 
     Smoothing is kept for counts with fixed covariates, where shocks to the nodes do little harm.
     """
-    if not ((sample.amounts or sample.design.varies) and is_rich_panel(sample)):
+    if not ((sample.amounts or sample.design.varies) and sample.rich_panel):
         return False
     if not sample.n_terms:
         return True

@@ -11,6 +11,7 @@ from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
 
 REPORTED_TIMES = 50
+_CELLS_A_DEVIATION = 2
 
 
 def fitted_cells(sample: Sample, spec: Spec, for_sums: bool = False) -> list[Interval]:
@@ -23,7 +24,9 @@ def fitted_cells(sample: Sample, spec: Spec, for_sums: bool = False) -> list[Int
     if axis.fits_alone(min(spec.h_nodes, spec.h_coef)):
         return [Interval(step - 0.5, step + 0.5, axis) for step in axis.steps]
     width = min(spec.h_nodes, spec.h_coef * (3 if for_sums else 1))
-    count = REPORTED_TIMES * spec.cell_count(sample.axis, width * REPORTED_TIMES / 4)
+    count = REPORTED_TIMES * spec.cell_count(
+        sample.axis, width * REPORTED_TIMES / (2 * _CELLS_A_DEVIATION)
+    )
     return intervals(axis.edges(count), axis)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._estimation.bandwidth import STEP_ALONE, is_rich_panel
+from dcnet._estimation.bandwidth import STEP_ALONE
 from dcnet._estimation.coefficients import (
     Moments,
     dyad_information,
@@ -31,7 +31,7 @@ def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
     Steps that are fitted alone, or that make up a rich panel, are each one weighting.
     """
     axis, width = sample.axis, spec.h_nodes if spec.method == "paper" else spec.h_coef
-    if axis.fits_alone(width) or (np.isfinite(width) and is_rich_panel(sample)):
+    if axis.fits_alone(width) or (np.isfinite(width) and sample.rich_panel):
         return [weighting_at(spec.kernel, t, STEP_ALONE, axis) for t in axis.steps]
     count = spec.cell_count(axis, width)
     if count == 1:

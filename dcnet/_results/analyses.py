@@ -68,6 +68,15 @@ class Analyses(CoefficientTables, FitCriteria):
         Returns
         -------
         PointResults
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.at(res.times[1]).params.index.tolist()
+        ['same(continent)']
         """
         description, times = self._description, self._one_time(t, "t")
         found = self._fit.estimates_at(times[0])
@@ -86,6 +95,15 @@ class Analyses(CoefficientTables, FitCriteria):
         -----
         It does not depend on `times`. If the coefficients do vary, it estimates an average in
         which busy periods count more.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> bool(res.pooled().pvalues.iloc[0] < 0.01)
+        True
         """
         return PointResults(self._fit.pooled_point(warns=True))
 
@@ -136,8 +154,17 @@ class Analyses(CoefficientTables, FitCriteria):
 
         Notes
         -----
-        The effects get no smoothing correction. Above 2,000 nodes, standard errors treat the
-        nodes' information as diagonal unless at most 32 nodes are asked for.
+        The effects get no smoothing correction. Above 2,000 nodes, a standard error takes the
+        nodes' information as diagonal where that is within 5%. It warns if it cannot be.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.node_effects(nodes="China").columns.tolist()
+        ['estimate', 'std_err', 'lower', 'upper', 'n_eff', 'df']
         """
         request = check_request(self._description, side, nodes, normalize, reference)
         alpha, found = check_level(alpha), self._fit.node_effects(request)
@@ -174,6 +201,16 @@ class Analyses(CoefficientTables, FitCriteria):
             A row for each node, largest rise first. The `estimate` is the change in
             ``node_effects(normalize="activity")``, with its `std_err`, `lower`, `upper`, `pvalue`
             (not adjusted for the number of nodes), `ratio`, `n_eff` and `df`.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> changes = res.node_changes(res.times[0], res.times[-1])
+        >>> bool(changes.loc["China", "lower"] > 0)
+        True
         """
         request = check_request(self._description, side, None, "activity", None)
         times = np.append(self._one_time(start, "start"), self._one_time(stop, "stop"))
@@ -202,12 +239,22 @@ class Analyses(CoefficientTables, FitCriteria):
             `estimate` is the log of a block's events over those expected without the terms that
             use the attribute, with all else refitted. It comes with `std_err`, `lower`, `upper`,
             its exponential `ratio`, `n_eff` and `df`. Below 3 effective events it is NaN.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> table = res.mixing("continent", pooled=True)
+        >>> bool(table.loc[("Europe", "Europe"), "ratio"] > 1)
+        True
         """
         alpha, record = check_level(alpha), self.record
         if check_flag("pooled", pooled):
             kept = self._fit.pooled_mixing(attribute)
             return mixing_frame(kept.blocks, kept.levels, None, alpha)
-        workers = self._fit.workers("mixing()")
+        workers = self._fit.mixing_workers()
         blocks, levels = blocks_of(self._description, attribute)
         steps = self._description.axis.step_at(record.grid) * (not np.isinf(record.spec.h_coef))
         first, rows = np.unique(steps, return_index=True, return_inverse=True)[1:]
@@ -252,6 +299,15 @@ class Analyses(CoefficientTables, FitCriteria):
         Returns
         -------
         NetworkTestResults
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.test_trend("coef", n_boot=99, rng=0).pvalue
+        0.01
         """
         return self._runner("test_trend()").trend(which, times, terms, n_boot, rng, relative)
 
@@ -272,6 +328,15 @@ class Analyses(CoefficientTables, FitCriteria):
         Returns
         -------
         NetworkTestResults
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.test_heterogeneity("sender", n_boot=99, rng=0).pvalue
+        0.01
         """
         return self._runner("test_heterogeneity()").heterogeneity(which, times, n_boot, rng)
 
@@ -290,6 +355,15 @@ class Analyses(CoefficientTables, FitCriteria):
         -------
         pandas.Series
             The rates, on the index of `pairs`. A pair that is not at risk has rate zero.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.predict(data.events.head(2)).gt(0).tolist()
+        [True, True]
         """
         workers, description = self._fit.workers("predict()"), self._description
         frame = require_frame(pairs, "pairs")
@@ -338,7 +412,16 @@ class Analyses(CoefficientTables, FitCriteria):
 
         Notes
         -----
-        The parameters are solved in 50 to 200 cells of time and held constant within each.
+        The parameters are held constant within cells of half a kernel's standard deviation.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.simulate(rng=0).columns.tolist()
+        ['sender', 'receiver', 'time']
         """
         self._description.require_events("simulate()", "predict() gives the fitted amounts.")
         workers, generator = self._fit.workers("simulate()"), as_generator(rng)
@@ -362,6 +445,15 @@ class Analyses(CoefficientTables, FitCriteria):
         Returns
         -------
         GoodnessOfFit
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> bool(res.gof().dispersion > 0)
+        True
         """
         workers = self._fit.workers("gof()")
         check = check_fit(

@@ -106,6 +106,15 @@ class CoefficientTables(Saveable):
         -------
         pandas.DataFrame
             Rows are (time, term) and columns are terms.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.cov_params().shape
+        (3, 1)
         """
         index = time_by(self.times, self._terms)
         values = self._estimates.cov.reshape(len(index), len(self._terms))
@@ -125,6 +134,15 @@ class CoefficientTables(Saveable):
         -------
         pandas.DataFrame
             Rows are times and columns are (term, "lower" or "upper").
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.conf_int(simultaneous=True)["same(continent)"].columns.tolist()
+        ['lower', 'upper']
         """
         values = self.summary_frame(alpha, simultaneous)[["lower", "upper"]].to_numpy()
         columns = time_by(self._terms, pd.Index(["lower", "upper"])).set_names([None, None])
@@ -144,6 +162,15 @@ class CoefficientTables(Saveable):
             The columns time, term, estimate, std_err, z, pvalue, lower, upper, estimate_raw,
             n_eff, converged, df and few_dyads, which flags under 10 degrees of freedom. ratio,
             ratio_lower and ratio_upper give the factor on the rate for one unit of the term.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.summary_frame().columns[:4].tolist()
+        ['time', 'term', 'estimate', 'std_err']
         """
         level = np.full(len(self._terms), check_level(alpha))
         if simultaneous and len(self._terms):

@@ -19,6 +19,8 @@ from dcnet._inference.likelihood import Likelihood, static_likelihood
 from dcnet._inference.mixing import Mixing, pooled_mixing
 from dcnet._record.description import Description
 from dcnet._record.records import FitRecord, PointRecord, PooledMixing
+from dcnet._variance.tally import TALLIES
+from dcnet._variance.units import lists_every_dyad
 from dcnet._views import notes
 from dcnet._views.blocks import blocks_of, crossed_attributes
 
@@ -109,10 +111,20 @@ class Fit:
         every = [*notes.design_notes(self.description), *about_estimates, *self.method_notes()]
         return [note for note in every if note]
 
+    def mixing_workers(self) -> Workers:
+        workers = self.workers("mixing()")
+        if TALLIES[self.record.spec.cov_type].reads_ends and not lists_every_dyad(workers.shared):
+            warn(
+                'With cov_type="node" and this many nodes, the errors of mixing() are approximate, '
+                'and can be a third too large. Those of cov_type="dyad" are not.',
+                EstimationWarning,
+            )
+        return workers
+
     def pooled_mixing(self, attribute: str) -> PooledMixing:
         kept = self.record.derived.mixing
         if not isinstance(attribute, str) or attribute not in kept:
-            workers = self.workers("mixing()")
+            workers = self.mixing_workers()
             blocks, levels = blocks_of(self.description, attribute)
             if (found := pooled_mixing(workers, workers.shared, self.record.spec, blocks)) is None:
                 warn("The pooled mixing did not converge, so it is NaN.", ConvergenceWarning)

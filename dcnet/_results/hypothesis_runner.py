@@ -20,7 +20,6 @@ from dcnet._base.errors import (
     warn,
 )
 from dcnet._base.parallel import Workers
-from dcnet._estimation.bandwidth import is_rich_panel
 from dcnet._estimation.directions import families
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
@@ -174,7 +173,7 @@ class HypothesisRunner:
         # Node effects are constant within a cell, so the cells follow their bandwidth.
         count = resolving_count(sample, spec, spec.h_nodes)
         cells = Cells.equally_busy(sample, count)
-        if is_rich_panel(sample):
+        if sample.rich_panel:
             cells = Cells.equal(sample, len(sample.axis.steps)).with_events(sample)
         cells = self._cells(given, spec.h_coef, cells)
         rows = families(terms.names, terms.crosses, np.isin(np.arange(sample.n_terms), chosen))

@@ -10,8 +10,8 @@ from dcnet._fitting.effects import Absorbed, Fitted
 from dcnet._fitting.sample import Sample
 from dcnet._pairs.design import PairIndex
 from dcnet._pairs.rates import PairMatrix, blocks, inner_products
-from dcnet._variance import units
 from dcnet._variance.influence import Field
+from dcnet._variance.units import drawn_dyads, lists_every_dyad
 
 _TILE, _SAMPLED_PAIRS = 128, 100_000
 
@@ -77,11 +77,11 @@ def _tile(index: PairIndex, field: Field, rows: slice, columns: slice) -> Array:
 
 def _some_dyads(sample: Sample, field: Field) -> tuple[Array, Array]:
     """All dyads, or a sample in which busy nodes come as often as they matter, with weights."""
-    if sample.n_dyads <= units.MAX_LISTED_DYADS:
+    if lists_every_dyad(sample):
         return sample.all_dyad_keys(), np.ones(sample.n_dyads)
     assert field.index is not None
     rows, columns = field.fitted.margins(PairMatrix(field.index, field.mass))
-    return units.drawn_dyads(sample, (rows**2, columns**2), _SAMPLED_PAIRS)
+    return drawn_dyads(sample, (rows**2, columns**2), _SAMPLED_PAIRS)
 
 
 def _table_products(index: PairIndex, first: Field, second: Field) -> Iterator[Array]:

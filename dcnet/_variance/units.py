@@ -119,9 +119,13 @@ def _list_dyads(sample: Sample, budget: int) -> Iterator[Listed]:
         )
 
 
+def lists_every_dyad(sample: Sample) -> bool:
+    return sample.n_dyads <= MAX_LISTED_DYADS
+
+
 def listed_dyads(sample: Sample, special: Array) -> tuple[Array, Array | None]:
     """Sorted keys, the special ones among them, and unless they are all, the dyads' weights."""
-    if sample.n_dyads <= MAX_LISTED_DYADS:
+    if lists_every_dyad(sample):
         return sample.all_dyad_keys(), None
     special = distinct(special)
     drawn, weights = drawn_dyads(sample, sample.totals, SAMPLED_DYADS)
@@ -146,4 +150,4 @@ def unlisted_means(
     sample: Sample, mixings: Iterable[Array], influences: Iterable[Influence]
 ) -> list[tuple[Array, Influence]]:
     """The `fits` that a tally needs beside `list_units`: none if that lists every dyad."""
-    return list(zip(mixings, influences, strict=False)) * (sample.n_dyads > MAX_LISTED_DYADS)
+    return list(zip(mixings, influences, strict=False)) * (not lists_every_dyad(sample))
