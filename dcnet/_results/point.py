@@ -20,7 +20,7 @@ from dcnet._presentation.summary import Rows, coefficient_tables, fit_summary
 from dcnet._record.records import PointRecord
 from dcnet._results.display import Saveable
 from dcnet._results.fit_criteria import FitCriteria
-from dcnet._results.table_hooks import TableHooks, prefer_plug_in
+from dcnet._results.table_hooks import TableColumn
 from dcnet._storage import public_object, save
 from dcnet._views.frames import estimate_frame
 
@@ -33,7 +33,7 @@ class _Names(Model):
         self.data.xnames, self.data.ynames = names, heading
 
 
-class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
+class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
     """Ordinary statsmodels results, as `at` and `pooled` return them.
 
     They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
@@ -71,7 +71,6 @@ class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
         self.params_raw = pd.Series(estimates.raw, names, dtype=float)
         self.n_eff = pd.Series(estimates.n_eff, names, dtype=float)
         self.bias = self.params_raw - params
-        prefer_plug_in()
 
     def _likelihood(self) -> Likelihood | None:
         return self.record.likelihood
@@ -92,7 +91,6 @@ class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
-        prefer_plug_in()  # maketables looks here first, and may be newer than these results
         return self._frame()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
@@ -209,6 +207,11 @@ class PointResults(Saveable, FitCriteria, TableHooks, LikelihoodModelResults):
         rows = Rows(term_labels(list(self.params.index), cells, rename), cells)
         tables = coefficient_tables(record.title, self._frame(alpha), rows, alpha)
         return fit_summary(record.facts, tables, record.notes)
+
+    def to_list(self) -> list[TableColumn]:
+        """These results as one column of maketables' ``ETable``, which calls this."""
+        names = {"ll": "llf", "aic": "aic", "bic": "bic"}
+        return [TableColumn(self.record, {key: getattr(self, x, None) for key, x in names.items()})]
 
     def remove_data(self) -> None:
         """Do nothing: these results hold no data."""

@@ -31,6 +31,7 @@ from dcnet._presentation.summary import (
 from dcnet._record.records import FitRecord
 from dcnet._results.figures import Figures
 from dcnet._results.findings import hypothesis_findings, mixing_findings, ratio_findings
+from dcnet._results.table_hooks import TableColumn
 from dcnet._storage import public_object, save
 from dcnet._views.blocks import mixing_frame
 from dcnet._views.frames import estimate_frame
@@ -122,6 +123,10 @@ class DCCoxNetworkResults(Figures):
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
         """Test each whole term in the pooled fit, as `PointResults.wald_test_terms` does."""
         return self.pooled().wald_test_terms(skip_single)
+
+    def to_list(self) -> list[TableColumn]:
+        """The pooled fit as one column of maketables' ``ETable``, which calls this."""
+        return self.pooled().to_list()
 
     def report(self, path: FilePath, n_boot: int = 999, rng: Seed = 0) -> None:
         """Write one self-contained HTML page of findings, figures, the summary and the tests.

@@ -1,6 +1,4 @@
-"""What maketables' ETable reads from one-time results."""
-
-import sys
+"""What maketables' ETable reads from one set of coefficients."""
 
 import pandas as pd
 
@@ -8,50 +6,24 @@ from dcnet._record.records import PointRecord
 from dcnet._views.frames import estimate_frame
 
 _STATS = {"N": "Events", "nodes": "Nodes", "effects": "Node effects", "se_type": "Covariance"}
-_LIKELIHOOD = {"ll": "llf", "aic": "aic", "bic": "bic"}
 
 
-def prefer_plug_in() -> None:
-    """maketables asks its reader for statsmodels first, which would miss the rows above."""
-    reader = getattr(sys.modules.get("maketables.extractors"), "StatsmodelsExtractor", None)
-    if reader is not None and not hasattr(reader, "passes_on_dcnet"):
-        accepts, reader.passes_on_dcnet = reader.can_handle, True
-        reader.can_handle = lambda self, x: not isinstance(x, TableHooks) and accepts(self, x)
+class TableColumn:
+    """A plug-in for maketables, which would read anything with `params` as plain statsmodels."""
 
-
-class TableHooks:
-    """The plug-in attributes of maketables."""
-
-    record: PointRecord
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = pd.Index(self.record.terms.names)
-        at_95, at_90 = (estimate_frame(self.record.estimates, names, x) for x in (0.05, 0.1))
+    def __init__(self, record: PointRecord, criteria: dict[str, float | None]) -> None:
+        names, kind = pd.Index(record.terms.names), record.cov_type
+        at_95, at_90 = (estimate_frame(record.estimates, names, x) for x in (0.05, 0.1))
         table = at_95[["estimate", "std_err", "z", "pvalue", "lower", "upper"]]
         table = table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-        return table.assign(ci90l=at_90["lower"], ci90u=at_90["upper"])
-
-    def __maketables_stat__(self, key: str) -> object:
-        if key in ("N", "events"):
-            return self.record.nobs
-        if key in _LIKELIHOOD:
-            return getattr(self, _LIKELIHOOD[key], None)
-        return self.record.facts.get(_STATS.get(key, ""))
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return _STATS | {"N": next(iter(self.record.facts))}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(_STATS)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.record.heading
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str | None]:
-        kind = self.record.cov_type
-        return {"vcov_type": kind, "clustervar": None if kind == "events" else kind}
+        facts = {key: record.facts.get(name) for key, name in _STATS.items()}
+        self.__maketables_coef_table__ = table.assign(ci90l=at_90["lower"], ci90u=at_90["upper"])
+        counts = {"N": record.nobs, "events": record.nobs}
+        self.__maketables_stat__ = (facts | criteria | counts).get
+        self.__maketables_stat_labels__ = _STATS | {"N": next(iter(record.facts))}
+        self.__maketables_default_stat_keys__ = list(_STATS)
+        self.__maketables_depvar__ = record.heading
+        self.__maketables_vcov_info__ = {
+            "vcov_type": kind,
+            "clustervar": None if kind == "events" else kind,
+        }

@@ -151,6 +151,21 @@ def test_tables_of_other_packages(res):
         assert wanted in table
 
 
+@pytest.mark.parametrize("bandwidth", [0.3, np.inf])
+def test_the_table_of_a_whole_fit_is_that_of_its_pooled_fit(bandwidth):
+    maketables = pytest.importorskip("maketables")
+    fit = model_of("~ same(group)", EVENTS, NODES).fit(3, bandwidth)
+    whole, pooled = (
+        maketables.ETable(x, model_stats=["N", "aic"]).df for x in (fit, [fit.pooled()])
+    )
+    pd.testing.assert_frame_equal(whole, pooled)
+    assert f"{fit.pooled().params.iloc[0]:.3f}" in whole.iloc[0, 0]
+    if bandwidth == np.inf:
+        assert float(whole.iloc[-1, 0].replace(",", "")) == pytest.approx(fit.aic, abs=1)
+    # Its reader for statsmodels is left as it was.
+    assert maketables.extractors.StatsmodelsExtractor().can_handle(fit.pooled())
+
+
 def test_the_mixing_figures_show_the_table(res):
     curves = res.plot_mixing(fig=OFFSCREEN).axes
     line = next(line for line in curves[5].lines if line.get_label().startswith("estimate"))
