@@ -26,6 +26,13 @@ def latex_text(text: str) -> str:
     return text.translate(_LATEX)
 
 
+def latex_box(text: str, length: int) -> str:
+    """Text that wraps in a cell about `length` characters wide, also where it has no spaces."""
+    parts = re.findall(r".{1,20}[(\[:=_ ]|.{1,20}", text, re.DOTALL)
+    body = r"\allowbreak{}".join(map(latex_text, parts))
+    return rf"\parbox[t]{{{0.45 * length:.1f}em}}{{\raggedright {body}\strut}}"
+
+
 def csv_text(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(value, str) or _NUMBER.fullmatch(value):

@@ -12,11 +12,13 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from dcnet._presentation.escape import csv_text, latex_text
+from dcnet._presentation.escape import csv_text, latex_box, latex_text
 
 MAX_WIDTH = 100
 GAP = 2
 _MIN_WIDTH = 78
+# LaTeX sets text more tightly, so a label of this length always fits on one line.
+_LATEX_LABEL = 36
 _SIDES = {"l": "left", "r": "right"}
 
 
@@ -29,7 +31,7 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 class Table(SimpleTable):
     """Rows of text. `aligns` has "l" or "r" for each column; the header may be absent.
 
-    On a page, a label that leaves too little room for its row stands on a line of its own.
+    In plain text, a label that leaves too little room for its row stands on a line of its own.
     """
 
     def __init__(
@@ -52,11 +54,14 @@ class Table(SimpleTable):
     def _lines(self) -> list[list[str]]:
         return [[str(cell) for cell in row] for row in self]
 
+    @property
+    def _room(self) -> int:
+        return MAX_WIDTH - sum(width + GAP for width in _widths(self._lines)[1:])
+
     def _on_page(self) -> tuple[list[list[str]], dict[int, str]]:
         """The rows, with an empty one for each long label, and those labels by position."""
-        room = MAX_WIDTH - sum(width + GAP for width in _widths(self._lines)[1:])
         rows: list[list[str]] = []
-        labels = {}
+        labels, room = {}, self._room
         for label, *rest in self._lines:
             if len(label) > room and len(rest):
                 labels[len(rows)], label = label, ""
@@ -101,24 +106,19 @@ class Table(SimpleTable):
         return table.as_html(colwidths=0, colsep="", row_pre="<tr>", row_post="</tr>")
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        def across(text: str, align: str) -> str:
-            lines = map(latex_text, textwrap.wrap(text, MAX_WIDTH))
-            return "\n".join(
-                rf"\multicolumn{{{len(self.aligns)}}}{{{align}}}{{{x}}} \\" for x in lines
-            )
-
-        rows, labels = self._on_page()
-        table = self._plain(rows, latex_text)
-        for position, label in labels.items():
-            blank = {"row_pre": across(label, "l"), "colsep": "", "row_post": ""}
-            table[position].add_format("latex", **blank)
+        table, room = self._plain(self._lines, latex_text), max(self._room, _LATEX_LABEL)
+        for row, (label, *_cells) in zip(table, self._lines, strict=True):
+            if len(label) > room:
+                row[0].data = latex_box(label, room)
         layout = {
             "data_aligns": self.aligns,
             "colwidths": 0,
             "row_post": r" \\",
             "replacements": {},
         }
-        top = across(self.title, "c") + "\n\\toprule"
+        lines = map(latex_text, textwrap.wrap(self.title, MAX_WIDTH))
+        title = [rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{line}}} \\" for line in lines]
+        top = "\n".join([*title, r"\toprule"])
         tabular = table.as_latex_tabular(center, table_dec_above=top, **layout)
         # At this size, the widest table fits between margins of one inch.
         return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{tabular}\n}}"

@@ -36,13 +36,18 @@ def plot_coefficients(
     constant: pd.Series,
     cells: dict[str, tuple[str, str, str]],
     references: dict[str, str],
+    renamed: dict[str, str],
     ax: Any,
     fig: Any,
 ) -> Any:
     """The labelled curves of one or two fits, in a panel for each term of `constant`."""
     curves, names = [Curve.by(frame, "term") for _, frame in fits], list(constant.index)
+    headings = {
+        name: renamed.get(name, short(name)) + _against(name, references)
+        for name in [*names, *(cell[0] for cell in cells.values())]
+    }
     if ax is None:
-        fig, axes = _arrange(names, cells, references, fig)
+        fig, axes = _arrange(names, cells, headings, fig)
     else:
         axes = dict(zip(names, given_axes(ax, len(names)), strict=True))
         fig = axes[names[0]].figure
@@ -60,8 +65,10 @@ def plot_coefficients(
         curve.shade_gaps(panel, np.isnan(curve.estimate))
         time_axis(panel, curve.times, small=in_grid)
         if not in_grid:
-            title(panel, short(name) + _against(name, references))
+            title(panel, headings[name])
             panel.set_ylabel("coefficient (log rate ratio)", fontsize=SMALL)
+        elif name in renamed:
+            title(panel, renamed[name], 22)
     legend(fig, list(axes.values()), ax is None)
     return fig
 
@@ -96,7 +103,7 @@ def draw_grid(
 
 
 def _arrange(
-    names: list[str], cells: dict[str, tuple[str, str, str]], references: dict[str, str], fig: Any
+    names: list[str], cells: dict[str, tuple[str, str, str]], headings: dict[str, str], fig: Any
 ) -> tuple[Any, dict[str, Axes]]:
     """A sender-by-receiver grid for each interaction, and below them the other terms."""
     grids: dict[str, list[str]] = {}
@@ -119,11 +126,8 @@ def _arrange(
     parts = fig.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).ravel()
     axes: dict[str, Axes] = {}
     for part, (term, members) in zip(parts, grids.items(), strict=False):
-        heading, blocks = (
-            short(term) + _against(term, references),
-            {x: cells[x][1:] for x in members},
-        )
-        axes |= draw_grid(part, blocks, heading, "contrast (log ratio of rate ratios)")
+        blocks = {x: cells[x][1:] for x in members}
+        axes |= draw_grid(part, blocks, headings[term], "contrast (log ratio of rate ratios)")
     if plain:
         axes |= dict(zip(plain, panels(len(plain), None, parts[-1], _PANEL)[1], strict=True))
     return fig, axes

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.aliases import Array
+from dcnet._base.errors import counted
 from dcnet._presentation.escape import plot_text
+from dcnet._presentation.labels import clipped
 from dcnet._presentation.panels import COLORS, SMALL, legend, panels, title
 from dcnet._values.columns import holds_numbers
 
 _MAX_LEVELS = 12
-_NAMED = 6
+_LETTERS = "ABCDEF"
 _OTHER = "#BBBBBB"
 
 
@@ -72,7 +74,9 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Any], Any]:
     )
     key = dict(zip(levels, palette, strict=False))
     painted = text.map(key).fillna(_OTHER).to_numpy(dtype=object)
-    entries = [*key.items(), *([("other or missing", _OTHER)] if (painted == _OTHER).any() else [])]
+    n_rare = text.nunique() - len(levels)
+    rest = [counted(n_rare, "other level")] * (n_rare > 0) + ["missing"] * bool(text.isna().any())
+    entries = [*key.items(), *[(", or ".join(rest), _OTHER)] * bool(rest)]
     return (
         painted,
         [
@@ -84,20 +88,17 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Any], Any]:
 
 
 def _name_nodes(panel: Any, points: Array, sizes: Array, names: list[str]) -> None:
-    """Name the period's busiest nodes at the sides, where the names cannot collide."""
-    busiest = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.count_nonzero(sizes))]
-    by_x = busiest[np.argsort(points[busiest, 0])]
-    for side, nodes in zip((-1, 1), np.array_split(by_x, 2), strict=True):
-        for rank, node in enumerate(nodes[np.argsort(-points[nodes, 1])]):
-            panel.annotate(
-                plot_text(names[node][:22]),
-                points[node],
-                (1.06 * side, (1.0, 0.88, -1.0)[rank]),
-                ha="left" if side < 0 else "right",
-                va="center",
-                fontsize=SMALL - 1,
-                arrowprops={"arrowstyle": "-", "color": "0.15", "linewidth": 0.4, "shrinkA": 1},
-            )
+    """Letter the period's busiest nodes, and name them below. A line would look like an edge."""
+    from matplotlib.patheffects import withStroke
+
+    busiest = np.argsort(-sizes, kind="stable")[: min(len(_LETTERS), np.count_nonzero(sizes))]
+    halo = [withStroke(linewidth=1.8, foreground="white")]
+    for rank, (letter, node) in enumerate(zip(_LETTERS, busiest, strict=False)):
+        panel.annotate(
+            letter, points[node], (2, 2), textcoords="offset points", size=SMALL, path_effects=halo
+        )
+        name = plot_text(f"{letter}: {clipped(names[node], 23)}")
+        panel.text(rank // 3 - 0.95, -1.16 - 0.1 * (rank % 3), name, va="center", size=SMALL - 1)
 
 
 def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
@@ -107,7 +108,7 @@ def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
     values, count = view.colours, len(view.periods[0].sizes)
     painted, handles, scale = _paint(values, count)
     points, largest = _layout(view.ties, count), max(x.sizes.max() for x in view.periods) or 1
-    fig, axes = panels(len(view.periods), ax, fig, (3.6, 3.6))
+    fig, axes = panels(len(view.periods), ax, fig, (3.6, 4.0))
     for panel, period in zip(axes, view.periods, strict=True):
         ties, size = period.ties, period.sizes
         if len(ties):
@@ -130,7 +131,7 @@ def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
             zorder=2,
         )
         _name_nodes(panel, points, size, view.names)
-        panel.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
+        panel.set(xlim=(-1.08, 1.08), ylim=(-1.44, 1.08), aspect="equal")
         panel.set_axis_off()
         title(panel, period.heading)
     if scale is not None and values is not None:

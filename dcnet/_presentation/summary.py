@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcnet._presentation.formats import GAP, MAX_WIDTH, Table, TextSummary
-from dcnet._presentation.labels import short
+from dcnet._presentation.labels import clipped, short
 
 _TITLE = "Degree-Corrected Cox Network Results"
 _SHOWN_ROWS = 5
@@ -153,7 +153,7 @@ def mixing_tables(attribute: str, frame: pd.DataFrame, alpha: float) -> list[Tab
     level = f"{100 * (1 - alpha):g}% intervals"
     title = f"Pooled mixing by {attribute}: observed over expected events, {level}"
     return _in_parts(
-        title, ["i (rows), j", *(str(x)[:60] for x in own.index.get_level_values(1))], rows
+        title, ["i (rows), j", *(clipped(str(x), 60) for x in own.index.get_level_values(1))], rows
     )
 
 
@@ -236,15 +236,11 @@ def gof_summary(
             f"{row.fitted:,.1f}",
             f"{row.gap:.2f}",
         ]
-        for row in gaps.head(_SHOWN_ROWS).itertuples()
+        for row in gaps[gaps["gap"] != 0].head(_SHOWN_ROWS).itertuples()
     ]
-    header = ["", "node", "time", "observed", "fitted", "gap"]
-    notes = [
-        verdict,
-        "A gap is observed less fitted, over the square root of the node's total count.",
-    ]
-    tables = [
-        _header("Goodness of fit among pairs", facts),
-        Table("Largest gaps in cumulative counts", header, rows, "lllrrr"),
-    ]
-    return TextSummary(tables, notes)
+    header, tables = ["", "node", "time", "observed", "fitted", "gap"], []
+    note = "Every node's counts are fitted exactly, so they say nothing about the fit."
+    if rows:
+        tables = [Table("Largest gaps in cumulative counts", header, rows, "lllrrr")]
+        note = "A gap is observed less fitted, over the square root of the node's total count."
+    return TextSummary([_header("Goodness of fit among pairs", facts), *tables], [verdict, note])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from dcnet._base.aliases import Ids, Names, Times
 from dcnet._base.errors import InputError, first_few
+from dcnet._presentation.labels import term_labels
 from dcnet._presentation.plot_curves import plot_coefficients, plot_nodes
 from dcnet._presentation.plot_gof import plot_gof
 from dcnet._presentation.plot_mixing import plot_mixing_curves, plot_mixing_table
@@ -67,7 +68,7 @@ class Figures(Analyses):
         simultaneous: bool = False,
         pooled: bool = True,
         compare: Figures | None = None,
-        labels: tuple[str, str] | None = None,
+        labels: str | tuple[str, str] | Mapping[str, str] | None = None,
         ax: Panels = None,
         fig: Figure | None = None,
     ) -> Figure:
@@ -85,8 +86,9 @@ class Figures(Analyses):
             Whether to mark the pooled value.
         compare : DCCoxNetworkResults, optional
             A second fit, whose curves are overlaid on the terms of the same name.
-        labels : (str, str), optional
-            The legend's names for the two fits.
+        labels : str, (str, str) or dict, optional
+            The legend's name for this fit, or for the two fits. A dictionary gives new names to
+            terms, as `rename` does in `summary`.
         ax : Axes or array of Axes, optional
             One for each term.
         fig : Figure, optional
@@ -101,19 +103,35 @@ class Figures(Analyses):
             raise InputError(
                 "The formula has no terms to plot. plot_nodes() shows the node effects."
             )
+        terms_of, fit_names = description.terms, ["estimate"]
         if compare is not None:
             if not isinstance(compare, Figures) or not set(compare.params) & set(names):
                 raise InputError(
                     f"compare must be another fit with one of the terms {first_few(names)}."
                 )
-            fits, labels = [self, compare], labels or _fit_names(self.record, compare.record)
+            fits, fit_names = [self, compare], list(_fit_names(self.record, compare.record))
+        renamed: dict[str, str] = {}
+        if isinstance(labels, Mapping):
+            usual, new = (
+                term_labels(list(terms_of.names), terms_of.cells, x, "labels")
+                for x in (None, labels)
+            )
+            renamed = {name: text for name, text in new.items() if text != usual[name]}
+        elif labels is not None:
+            given = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+            if len(given) > 2:
+                raise InputError(
+                    f"labels has {len(given)} names. Give one for each fit, or a dictionary from "
+                    "terms to their new names."
+                )
+            fit_names[: len(given)] = map(str, given)
         frames = [_by_step(x.record, x.summary_frame(alpha, simultaneous), "term") for x in fits]
         band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        legends = [f"{labels[0]}, {band}", labels[1]] if labels else [f"estimate, {band}"]
+        legends = [f"{fit_names[0]}, {band}", *fit_names[1:]]
         constant = pd.Series(self._fit.pooled().estimates.params if pooled else np.nan, self._terms)
         curves = list(zip(legends, frames, strict=False))
         return plot_coefficients(
-            curves, constant[names], description.terms.cells, description.terms.references, ax, fig
+            curves, constant[names], terms_of.cells, terms_of.references, renamed, ax, fig
         )
 
     def _busiest(self, sides: list[int]) -> list[Hashable]:
@@ -219,7 +237,7 @@ class Figures(Analyses):
         return self._plot_gof(self.gof(), nodes, ax, fig)
 
     def _plot_gof(self, gof: GoodnessOfFit, nodes: Ids, ax: Panels, fig: Figure | None) -> Figure:
-        description, gaps = self._description, gof.largest_gaps()
+        description, gaps = self._description, gof.largest_gaps().query("gap != 0")
         counts = dict(zip(description.side_names, (gof.senders, gof.receivers), strict=True))
         named = {side: gaps.loc[gaps["side"] == side, "node"][:_STRAYS] for side in counts}
         if nodes is not None:

@@ -1,5 +1,7 @@
 """Goodness of fit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -11,24 +13,31 @@ from dcnet._results.display import PrintsSummary
 from dcnet._views.frames import time_by
 
 _HARMLESS = 1.1
+# The solver leaves differences below this share of a node's total.
+_ROUNDING = 1e-7
 _AMOUNTS = (
     "The dispersion needs whole events, and counts= holds amounts. Clustered errors still hold."
 )
 
 
-def _verdict(dispersion: float, overdispersed: bool, cov_type: str) -> str:
+def _verdict(dispersion: float, overdispersed: bool, cov_type: str, formula: str) -> str:
     if np.isnan(dispersion):
         return "Too few pairs to judge the dispersion. Treat all standard errors with care."
     if not overdispersed:
         return (
             "No overdispersion: the pairs' counts vary about as Poisson counts do. Change nothing."
         )
+    remedy = (
+        "The formula's inertia() does not explain it all. Another look-back, or a covariate of "
+        "pairs, may."
+        if re.search(r"\binertia\s*\(", formula)
+        else "A history term, such as np.log1p(inertia(w)), may explain it."
+    )
     advice = (
         'Errors and node tests under cov_type="events" overstate the evidence. Refit with '
         'cov_type="dyad".'
         if cov_type == "events"
-        else f'Keep cov_type="{cov_type}", whose errors and tests allow for it. A history term, '
-        "such as np.log1p(inertia(w)), may explain it."
+        else f'Keep cov_type="{cov_type}", whose errors and tests allow for it. {remedy}'
     )
     return (
         f"Overdispersed: the pairs' counts vary {dispersion:.1f} times as much as Poisson counts, "
@@ -78,7 +87,9 @@ class GoodnessOfFit(PrintsSummary):
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
         self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
         self.verdict = (
-            _verdict(self.dispersion, self.overdispersed, cov_type) if whole else _AMOUNTS
+            _verdict(self.dispersion, self.overdispersed, cov_type, description.formula or "")
+            if whole
+            else _AMOUNTS
         )
         self._unit = 1.0 if whole else check.observed[0][-1].sum() / description.n_events
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))
@@ -90,7 +101,8 @@ class GoodnessOfFit(PrintsSummary):
         -------
         pandas.DataFrame
             The `side`, `node`, `time`, `observed`, `fitted` and `gap`, largest first. The gap is
-            the difference over the square root of the node's total count.
+            the difference over the square root of the node's total count. It is 0 for a node that
+            is fitted exactly, as when each step is fitted alone.
         """
         frames = []
         for side, counts in self._sides.items():
@@ -98,11 +110,13 @@ class GoodnessOfFit(PrintsSummary):
             observed, fitted = (
                 counts[name].to_numpy().reshape(-1, n) for name in ("observed", "fitted")
             )
-            gaps = (observed - fitted) / np.sqrt(np.maximum(observed[-1], self._unit) * self._unit)
+            totals = np.maximum(observed[-1], self._unit)
+            gaps = (observed - fitted) / np.sqrt(totals * self._unit)
+            gaps[np.abs(observed - fitted) < _ROUNDING * totals] = 0
             rows = np.abs(gaps).argmax(axis=0) * n + np.arange(n)
             frames.append(counts.iloc[rows].reset_index().assign(side=side, gap=gaps.ravel()[rows]))
         frame = pd.concat(frames)[["side", "node", "time", "observed", "fitted", "gap"]]
-        return frame.sort_values("gap", key=abs, ascending=False, ignore_index=True)
+        return frame.sort_values("gap", key=abs, ascending=False, kind="stable", ignore_index=True)
 
     def summary(self) -> Summary:
         """The overdispersion among pairs, and the nodes that fit worst."""

@@ -13,7 +13,7 @@ from statsmodels.base.model import Model
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import WaldTestResults
 
-from dcnet._base.aliases import FilePath, Seed, Times
+from dcnet._base.aliases import Array, FilePath, Seed, Times
 from dcnet._base.atomic import writable
 from dcnet._base.errors import as_generator, check_count, check_level, counted
 from dcnet._base.parallel import Workers
@@ -37,7 +37,7 @@ from dcnet._views.blocks import mixing_frame
 from dcnet._views.frames import estimate_frame
 from dcnet._views.notes import estimate_notes, pooled_notes
 
-_CURVE_TIMES = 5
+_CURVE_TIMES, _PANEL_STEPS = 5, 12
 # The summary shows times that have this share of the estimates that the best time has.
 _WELL_KNOWN = 0.8
 
@@ -67,17 +67,25 @@ class DCCoxNetworkResults(Figures):
         self.method, self.cov_type, self.kernel = spec.method, spec.cov_type, spec.kernel
         self.small_sample, self.nobs = spec.small_sample, self._description.n_events
 
-    def _shown_curves(self, times: Times | None) -> pd.DataFrame | None:
-        """The estimates at a few times, indexed by (the time's name, term)."""
-        description, grid = self._description, self.record.grid
-        if times is None:
+    def _usual_times(self) -> tuple[Array, list[str]]:
+        """The times that the summary shows unasked, and a note if steps are left out."""
+        axis, grid = self._description.axis, self.record.grid
+        n_steps = len(axis.steps) if axis.stepped else 0
+        is_panel = 0 < n_steps <= _PANEL_STEPS
+        # Five points of a curve are plainly a choice, but five of a panel's steps look like all.
+        looks_whole = is_panel or 0 < n_steps <= len(grid)
+        if not is_panel:
             # The ends of the window are the least precise, so the shown times lie inside it.
             known = np.isfinite(self._estimates.params).sum(axis=1)
             grid = grid[known >= _WELL_KNOWN * known.max()]
-            shown = grid[((np.arange(_CURVE_TIMES) + 0.5) * len(grid) / _CURVE_TIMES).astype(int)]
-            shown = shown[starts_run(description.axis.step_at(shown))]
-        else:
-            shown = description.resolve_times(times)
+            grid = grid[((np.arange(_CURVE_TIMES) + 0.5) * len(grid) / _CURVE_TIMES).astype(int)]
+        shown = grid[starts_run(axis.step_at(grid))]
+        note = f"The table over time has {len(shown)} of {n_steps:,} steps; times= shows others."
+        return shown, [note] * (looks_whole and len(shown) < n_steps)
+
+    def _curves(self, shown: Array) -> pd.DataFrame | None:
+        """The estimates at a few times, indexed by (the time's name, term)."""
+        description = self._description
         if self.record.spec.is_static or self._terms.empty:
             return None
         found = Estimates.stack([self._fit.estimates_at(time) for time in shown])
@@ -94,7 +102,8 @@ class DCCoxNetworkResults(Figures):
         alpha : float
             One minus the confidence level.
         times : int or array_like, optional
-            The times at which to show the curves; by default five that have estimates.
+            The times at which to show the curves; by default five that have estimates, or
+            every fitted step of a panel of up to twelve.
         rename : dict or callable, optional
             New names for terms, by their names in `params` or their labels in the summary.
 
@@ -104,7 +113,10 @@ class DCCoxNetworkResults(Figures):
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
         fit, description, spec = self._fit, self._description, self.record.spec
-        curves, pooled = self._shown_curves(times), fit.pooled_point()
+        shown, omitted = (
+            self._usual_times() if times is None else (description.resolve_times(times), [])
+        )
+        curves, pooled = self._curves(shown), fit.pooled_point()
         notes = fit.notes(estimate_notes(description, spec, self.record.grid, self._estimates))
         notes += filter(None, pooled_notes(description, spec, fit.pooled()))
         if self._terms.empty:
@@ -117,7 +129,8 @@ class DCCoxNetworkResults(Figures):
             )
         frame = estimate_frame(pooled.estimates, self._terms, alpha)
         tables += coefficient_tables(pooled.title, frame, rows, alpha)
-        tables += [] if curves is None else curve_tables(curves, rows)
+        if curves is not None:
+            tables, notes = tables + curve_tables(curves, rows), notes + omitted
         return fit_summary(pooled.facts, tables, notes)
 
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:

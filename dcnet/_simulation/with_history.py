@@ -254,11 +254,27 @@ class _Process:
             for target in sorted(changed):
                 self._wind(target, now, cell.stop)
             if len(self.events) > limit:
-                raise InputError(
-                    f"The fitted process explodes: it passed {_MAX_GROWTH} times the observed "
-                    "events, as each one raises the rate of the next. Refit with bounded history "
-                    "terms, such as I(inertia(w) > 0) or np.minimum(inertia(w), 5)."
-                )
+                raise self._explosion(now)
+
+    def _explosion(self, now: float) -> InputError:
+        """Blame the term whose history adds most to the log rates of the latest events' pairs."""
+        assert self.fit is not None
+        feedback, added = self.feedback, np.zeros(len(self.fit.gamma))
+        for pair in {event[:2] for event in self.events[-100:]} & self.history.keys():
+            _, stops, settings, _ = self._spans_of(pair)
+            setting = int(settings[min(bisect.bisect_right(stops, now), len(stops) - 1)])
+            z = self._z(setting, self._fade(pair, now)) - self._z(setting, [0] * len(self.terms))
+            added += np.nan_to_num(z * self.fit.gamma)
+        worst = int(np.where(feedback.history_terms, added, -np.inf).argmax())
+        column, formula = feedback.columns[worst], feedback.formula
+        read = (k for position in column.factors for k in formula.factors[position].variables)
+        count = next(f"{formula.variables[k].name}(w)" for k in read if k in feedback.widths)
+        return InputError(
+            f"The fitted process explodes: it passed {_MAX_GROWTH} times the observed events, as "
+            f"each one raises the rate of the next through {column.name}, whose coefficient is "
+            f"{self.fit.gamma[worst] / self.sample.scaling.scale[worst]:.3g}. Refit with that "
+            f"count bounded, as in I({count} > 0) or np.minimum({count}, 5)."
+        )
 
 
 def draw_with_history(

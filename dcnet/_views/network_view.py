@@ -87,7 +87,8 @@ def network_view(
     values, shown = _attribute(description, color), []
     for cell, span in zip(intervals(edges, sample.axis), itertools.pairwise(edges), strict=True):
         log = sample.events[cell.rows(sample.events.time)]
-        heading = description.labels.clock.describe_window(span)
+        ends = description.labels.clock.describe_window(span).split(" to ")
+        heading = " to ".join(dict.fromkeys(ends))  # one step has one name
         if len(drawn) < np.count_nonzero(totals):
             heading += f" (the {len(drawn):,} busiest of {len(totals):,} nodes)"
         shown.append(Period(heading, degrees(log)[drawn], _ties(log, position, shift)))
