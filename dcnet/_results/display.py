@@ -36,5 +36,16 @@ class Saveable(ShowsSummary):
 
     @classmethod
     def load(cls, fname: FilePath | BinaryIO) -> Self:
-        """Open saved results, as `dcnet.load` does."""
+        """Open saved results, as `dcnet.load` does.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> res.save("fit.dcnet")
+        >>> dcnet.DCCoxNetworkResults.load("fit.dcnet").params.equals(res.params)
+        True
+        """
         return load(fname)

@@ -97,6 +97,16 @@ class Figures(Analyses):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> figure = res.plot(labels={"same(continent)": "Homophily"})
+        >>> figure.axes[0].get_title()
+        'Homophily'
         """
         description, fits = self._description, [self]
         if not (names := [description.terms.names[k] for k in description.term_positions(terms)]):
@@ -165,6 +175,16 @@ class Figures(Analyses):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> figure = res.plot_nodes(["China", "France"])
+        >>> [ax.get_title() for ax in figure.axes]
+        ['China', 'France']
         """
         description, options = self._description, self._description.options
         sides = [k for k in range(2 - options.undirected) if options.effects in ("both", _SIDES[k])]
@@ -209,6 +229,14 @@ class Figures(Analyses):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> figure = res.plot_mixing("continent", pooled=True)
         """
         if (attribute := attribute or self._description.first_attribute) is None:
             raise InputError("The formula uses no column of nodes. Name one: plot_mixing('group').")
@@ -233,6 +261,16 @@ class Figures(Analyses):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=1, bandwidth=float("inf"))
+        >>> figure = res.plot_gof(["China"])
+        >>> [ax.get_title() for ax in figure.axes]
+        ['senders', 'receivers']
         """
         return self._plot_gof(self.gof(), nodes, ax, fig)
 
@@ -270,6 +308,16 @@ class Figures(Analyses):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=1, bandwidth=float("inf"))
+        >>> figure = res.plot_network(color="hub", periods=2)
+        >>> figure.axes[0].get_title()
+        '2000-01-01 to 2009-12-30'
         """
         sample = self.record.model.require_sample("plot_network()")
         view = network_view(self._description, sample, color, periods, max_nodes)

@@ -63,6 +63,15 @@ class GoodnessOfFit(PrintsSummary):
     frailty_variance : float
         A moment estimate of the variance of an unobserved factor, with mean 1, on each pair's
         rate. It is near 0 for Poisson counts.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+    >>> res = model.fit(times=1, bandwidth=float("inf"))
+    >>> res.gof().overdispersed
+    False
     """
 
     def __init__(self, check: FitCheck, description: Description, cov_type: str) -> None:
@@ -103,6 +112,15 @@ class GoodnessOfFit(PrintsSummary):
             The `side`, `node`, `time`, `observed`, `fitted` and `gap`, largest first. The gap is
             the difference over the square root of the node's total count. It is 0 for a node that
             is fitted exactly, as when each step is fitted alone.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=1, bandwidth=float("inf"))
+        >>> res.gof().largest_gaps().loc[0, ["side", "node"]].tolist()
+        ['sender', 'China']
         """
         frames = []
         for side, counts in self._sides.items():
@@ -119,7 +137,17 @@ class GoodnessOfFit(PrintsSummary):
         return frame.sort_values("gap", key=abs, ascending=False, kind="stable", ignore_index=True)
 
     def summary(self) -> Summary:
-        """The overdispersion among pairs, and the nodes that fit worst."""
+        """The overdispersion among pairs, and the nodes that fit worst.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=1, bandwidth=float("inf"))
+        >>> res.gof().summary().tables[1].title
+        'Largest gaps in cumulative counts'
+        """
         times, gaps = self.senders.index.levels[0], self.largest_gaps()
         return gof_summary(self.dispersion, self.frailty_variance, self.verdict, gaps, times)
 

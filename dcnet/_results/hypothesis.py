@@ -58,6 +58,17 @@ class NetworkTestResults(PrintsSummary):
         The times tested.
     notes : list of str
         What the test assumes, and what it left out.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+    >>> test = model.fit(times=1).test_trend("coef", n_boot=99, rng=0)
+    >>> test.pvalue
+    0.01
+    >>> test.details.loc[0, ["name", "direction"]].tolist()
+    ['same(continent)', 'falls']
     """
 
     def __init__(
@@ -99,11 +110,30 @@ class NetworkTestResults(PrintsSummary):
         """The value that `statistic` must exceed for `pvalue` to be at most `alpha`.
 
         It is infinite if there are too few draws to reach that level.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> test = model.fit(times=1).test_trend("coef", n_boot=99, rng=0)
+        >>> test.statistic > test.critical_value(0.05)
+        True
         """
         return self._parts[self._leading].critical_value(check_level(alpha) / len(self._parts))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The verdict at the level `alpha`, the parts, and the terms or nodes that drive it."""
+        """The verdict at the level `alpha`, the parts, and the terms or nodes that drive it.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> test = model.fit(times=1).test_trend("coef", n_boot=99, rng=0)
+        >>> test.summary(alpha=0.1).tables[0].title
+        'Trend test: the null is rejected at the 10% level'
+        """
         notes, n_parts, critical = list(self.notes), len(self._parts), self.critical_value(alpha)
         if n_parts > 1:
             notes.append("The overall p-value joins the parts by Bonferroni.")

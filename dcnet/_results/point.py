@@ -51,6 +51,15 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         Whether the solver converged. If not, the estimates are NaN.
     nobs : int
         The number of events in the window.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+    >>> point = model.fit(times=1).pooled()
+    >>> point.params.round(2).to_dict()
+    {'same(continent)': 0.75}
     """
 
     record: PointRecord
@@ -94,7 +103,18 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         return self._frame()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
-        """Intervals at the level ``1 - alpha``, in the columns 0 and 1, for all terms or `cols`."""
+        """Intervals at the level ``1 - alpha``, in the columns 0 and 1, for all terms or `cols`.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> point.conf_int(alpha=0.1).round(2)
+                            0     1
+        same(continent)  0.73  0.78
+        """
         intervals = self._frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return intervals if cols is None else intervals.iloc[np.ravel(cols)]
 
@@ -122,7 +142,17 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         return results
 
     def t_test(self, r_matrix: ArrayLike, *args: object, **kwargs: object) -> ContrastResults:
-        """Test linear hypotheses one by one, as in statsmodels."""
+        """Test linear hypotheses one by one, as in statsmodels.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> bool(point.t_test("same(continent) = 0.5").pvalue < 0.05)
+        True
+        """
         return self._testable(r_matrix, False).t_test(r_matrix, *args, **kwargs)
 
     def wald_test(self, r_matrix: ArrayLike, *args: object, **kwargs: object) -> ContrastResults:
@@ -130,6 +160,15 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
 
         The statistic is the chi-square one unless ``use_f=True``. With finite `df`, its p-value
         is always that of the F form.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> bool(point.wald_test("same(continent) = 0").pvalue < 0.05)
+        True
         """
         results = self._testable(r_matrix, True)
         defaults: dict[str, object] = {"scalar": True} | ({"use_f": False} if len(args) < 3 else {})
@@ -165,6 +204,15 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its `table` has a row for each term. Columns with no estimate are left out of their
             term's test, with a warning.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> point.wald_test_terms().table["df_constraint"].to_dict()
+        {'same(continent)': 1}
         """
         groups, known = (
             pd.Series(self.record.terms.groups, dtype=object),
@@ -202,7 +250,17 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         raise InputError("These results hold no node effects. Use predict() on the full results.")
 
     def summary(self, alpha: float = 0.05, rename: Renaming = None) -> Summary:
-        """The coefficient table, with intervals at the level ``1 - alpha`` and any new names."""
+        """The coefficient table, with intervals at the level ``1 - alpha`` and any new names.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> "Homophily" in point.summary(rename={"same(continent)": "Homophily"}).as_text()
+        True
+        """
         record, cells = self.record, self.record.terms.cells
         rows = Rows(term_labels(list(self.params.index), cells, rename), cells)
         tables = coefficient_tables(record.title, self._frame(alpha), rows, alpha)
@@ -217,7 +275,18 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         """Do nothing: these results hold no data."""
 
     def save(self, fname: FilePath | BinaryIO, remove_data: bool = False) -> None:
-        """Write the results to a path or an open binary file, for `dcnet.load`."""
+        """Write the results to a path or an open binary file, for `dcnet.load`.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> point = model.fit(times=1).pooled()
+        >>> point.save("fit.dcnet")
+        >>> dcnet.load("fit.dcnet").params.equals(point.params)
+        True
+        """
         save(self, fname)
 
 

@@ -57,6 +57,15 @@ class DCCoxNetworkResults(Figures):
         Whether errors are corrected for leverage, with t quantiles.
     nobs : int
         The number of events in the window.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+    >>> res = model.fit(times=5)
+    >>> res.params["same(continent)"].round(1).tolist()
+    [1.5, 1.2, 0.9, 0.4, 0.4]
     """
 
     def __init__(
@@ -111,6 +120,16 @@ class DCCoxNetworkResults(Figures):
         -------
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> summary = res.summary(times=["2005-01-01"], rename={"same(continent)": "Homophily"})
+        >>> "Homophily" in summary.as_latex()
+        True
         """
         fit, description, spec = self._fit, self._description, self.record.spec
         shown, omitted = (
@@ -134,7 +153,17 @@ class DCCoxNetworkResults(Figures):
         return fit_summary(pooled.facts, tables, notes)
 
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
-        """Test each whole term in the pooled fit, as `PointResults.wald_test_terms` does."""
+        """Test each whole term in the pooled fit, as `PointResults.wald_test_terms` does.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'same(continent)': 1}
+        """
         return self.pooled().wald_test_terms(skip_single)
 
     def to_list(self) -> list[TableColumn]:
@@ -150,6 +179,13 @@ class DCCoxNetworkResults(Figures):
             Where to write.
         n_boot, rng
             For the tests. The default seed makes the page reproducible.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> model.fit(times=5).report("report.html", n_boot=99)
         """
         writable(path), check_count("n_boot", n_boot), as_generator(rng)
         gof, terms = functools.cache(self.gof), self._description.terms
@@ -214,6 +250,16 @@ class DCCoxNetworkResults(Figures):
 
         The tables, simultaneous bands, `pooled`, `baseline`, default `node_effects`, `summary`
         and the curve plots are computed first and keep working.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> res.remove_data()
+        >>> res.pooled().params.round(2).to_dict()
+        {'same(continent)': 0.75}
         """
         super().__init__(self._fit.without_data().record, None)
         self.model = public_object(self.record.model)
@@ -231,6 +277,16 @@ class DCCoxNetworkResults(Figures):
             Where to write.
         remove_data : bool
             Whether to leave the events out of the file. These results keep theirs.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=5)
+        >>> res.save("fit.dcnet", remove_data=True)
+        >>> dcnet.load("fit.dcnet")
+        <DCCoxNetworkResults: 1 term, 5 times, 17,664 events; see summary()>
         """
         save(DCCoxNetworkResults(self._fit.without_data().record) if remove_data else self, path)
 

@@ -206,7 +206,9 @@ def simulate(
 
     Examples
     --------
-    >>> events = simulate(lambda t: np.full(20, t), np.zeros(20), rng=0)
+    >>> import dcnet
+    >>> import numpy as np
+    >>> events = dcnet.simulate(lambda t: np.full(20, t), np.zeros(20), rng=0)
     >>> list(events)
     ['sender', 'receiver', 'time']
     """

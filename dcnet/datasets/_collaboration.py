@@ -36,6 +36,13 @@ def load_collaboration() -> Dataset:
     Dataset
         `events` has sender, receiver and time; `nodes` has node, continent and hub. The
         `description` gives the true coefficient.
+
+    Examples
+    --------
+    >>> import dcnet
+    >>> data = dcnet.datasets.load_collaboration()
+    >>> list(data.events), len(data.nodes)
+    (['sender', 'receiver', 'time'], 48)
     """
     rows = [
         (name, continent) for continent, names in _COUNTRIES.items() for name in names.split(", ")
