@@ -1,12 +1,14 @@
 """Small seeded versions of the Monte Carlo studies.
 
-With so few runs the bounds are wide, and catch only a broken method. docs/validation.md has the
-precise figures.
+Rates are held to binomial bounds, for each design and pooled over a study's designs. A design's own
+bound catches a method that is broken there, and the pooled one a smaller fault that all share.
+docs/validation.md has the precise figures.
 """
 
 import numpy as np
-import pytest
+from scipy import stats
 
+from tests.networks import make_events, make_nodes, model_of
 from tests.report import markdown
 from tests.studies import (
     defaults,
@@ -28,6 +30,40 @@ def run(function, *arguments, runs):
     return Runner(runs, n_jobs=1, progress=False)(function, *arguments)
 
 
+# The chance that a right method breaks one side of one bound.
+CHANCE = 0.005
+
+
+def assert_rare(errors, label, rate=0.05, together=1, two_sided=False, chance=CHANCE):
+    """Misses or rejections are as rare as they claim. So many `together` count as one trial."""
+    errors = np.concatenate([np.ravel(x) for x in errors])
+    trials = np.isfinite(errors).sum() // together
+    assert np.isfinite(errors).mean() > 0.8, f"{label}: too few estimates"
+    least, most = stats.binom.ppf([chance * two_sided, 1 - chance], trials, rate) / trials
+    assert least <= np.nanmean(errors) <= most, label
+
+
+def bursts_fit(rng):
+    """A network so small that many runs are cheap. Only same(group) has an effect."""
+    events = make_events(24, 1500, int(rng.integers(2**32)))
+    events = events.loc[events.index.repeat(rng.geometric(1 / 2, len(events)))]
+    model = model_of("~ same(group) + absdiff(level) + absdiff(x)", events, make_nodes(24))
+    res, truth = model.fit([0.2, 0.5, 0.8], 0.1), np.array([0.6, 0, 0])
+    found = {
+        name: 2 * stats.t.sf(np.abs(x.params - truth) / x.bse, x.df)
+        for name, x in (("curves", res), ("pooled", res.pooled()))
+    }
+    return found | {"trend": res.test_trend("coef", n_boot=99, rng=rng).pvalue}
+
+
+def test_pvalues_are_uniform_in_bursts():
+    """The higher levels have the most power against errors that are too small, or too large."""
+    for name, pvalues in run(bursts_fit, runs=100).items():
+        for level in (0.05, 0.2, 0.5):
+            # The nine comparisons read the same runs, and share one chance.
+            assert_rare([pvalues <= level], (name, level), level, two_sided=True, chance=CHANCE / 9)
+
+
 def test_the_paper_method_gives_the_published_lengths():
     found = run(published.paper_fit, 100, runs=12)
     lengths = np.nanmean(found["length"][:, list(published.TABLE_2_TIMES.values())], axis=0).T
@@ -45,24 +81,28 @@ def test_the_default_is_more_accurate_than_the_paper():
     assert integrated(run(defaults.accuracy_fit, 100, runs=10)["gamma"] ** 2).mean() < 0.003
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-def test_default_intervals_cover(design):
-    found = run(defaults.coverage_fit, design, runs=8)
-    assert np.nanmean(found["covered"]) > 0.82
-    assert "sender" not in found or 0.89 < found["sender"].mean() < 0.98
+def test_default_intervals_cover():
+    found = {design: run(defaults.coverage_fit, design, runs=8) for design in DESIGNS}
+    for design, own in found.items():
+        assert_rare([1 - own["covered"]], design)
+        for side in {"sender", "receiver"} & own.keys():
+            # A node's times overlap, and the nodes share their normalisation.
+            assert_rare([1 - own[side]], (design, side), together=5, two_sided=True)
+    assert_rare([1 - own["covered"] for own in found.values()], "all", together=2, two_sided=True)
 
 
 def test_the_default_tests_keep_their_size_with_thin_nodes():
     found = run(hypotheses.thin_fit, 10, runs=15)
-    assert (
-        np.mean([rejected for name, rejected in found.items() if name.startswith("default")]) < 0.17
-    )
+    assert_rare([x for name, x in found.items() if name.startswith("default")], "thin")
 
 
-@pytest.mark.parametrize("network", unbalanced.NETWORKS)
-def test_unequal_covariates_are_no_heterogeneity(network):
-    found = run(unbalanced.unbalanced_fit, network, runs=6)
-    assert np.mean(list(found.values())) < 0.25
+def test_unequal_covariates_are_no_heterogeneity():
+    found = {name: run(unbalanced.unbalanced_fit, name, runs=6) for name in unbalanced.NETWORKS}
+    for network, own in found.items():
+        assert_rare(own.values(), network)
+    for test in ("coefficient trend", "node trend", "senders", "receivers"):
+        assert_rare([own[test] for own in found.values() if test in own], test)
+    assert_rare([x for own in found.values() for x in own.values()], "all")
 
 
 def test_the_default_tests_have_power():
@@ -78,28 +118,33 @@ def test_an_indicator_biases_the_paper_method():
     assert "| exact | with S |" in markdown(departures.approximate_inverse(None))
 
 
-@pytest.mark.parametrize(
-    ("name", "formula", "construction"),
-    [
-        ("football", "~ x_i:x_j", "shuffled"),
-        ("hospital", "~ x_i:x_j", "rotated"),
-        ("enron", "~ same(x)", "rotated"),
-        ("enron", "~ 1", "dealt"),
-        ("hospital", "~ same(x)", "dealt"),
-    ],
-)
-def test_true_nulls_on_real_networks_are_seldom_rejected(real_data, name, formula, construction):
-    real_data(name)
-    for test, pvalues in run(real.size_fit, name, formula, construction, runs=10).items():
-        assert (pvalues <= 0.05).sum() <= 3, test
-        assert np.median(pvalues) > 0.15, test
+REAL_NULLS = [
+    ("football", "~ x_i:x_j", "shuffled"),
+    ("hospital", "~ x_i:x_j", "rotated"),
+    ("enron", "~ same(x)", "rotated"),
+    ("enron", "~ 1", "dealt"),
+    ("hospital", "~ same(x)", "dealt"),
+]
 
 
-@pytest.mark.parametrize("density", steps.DENSITIES)
-def test_a_switching_covariate_is_covered_in_steps(density):
-    found = run(steps.switching_fit, 10, density, runs=12)
-    assert np.nanmean(found["intervals"]) > 0.85 and found["`pooled()`"].mean() > 0.7
-    assert found["trend test size"].mean() < 0.3
+def test_true_nulls_on_real_networks_are_seldom_rejected(real_data):
+    every = []
+    for null in REAL_NULLS:
+        real_data(null[0])
+        for test, pvalues in run(real.size_fit, *null, runs=10).items():
+            assert_rare([pvalues <= 0.05], (*null, test))
+            assert np.median(pvalues) > 0.15, (*null, test)
+            every.append(pvalues)
+    for level in (0.05, 0.2, 0.5):
+        assert_rare([pvalues <= level for pvalues in every], level, level, two_sided=True)
+
+
+def test_a_switching_covariate_is_covered_in_steps():
+    found = {x: run(steps.switching_fit, 10, x, runs=12) for x in steps.DENSITIES}
+    for group in [*([density] for density in found), list(found)]:
+        assert_rare([1 - found[x]["intervals"] for x in group], group)
+        assert_rare([1 - found[x]["`pooled()`"] for x in group], group)
+        assert_rare([found[x]["trend test size"] for x in group], group)
 
 
 def test_a_planted_trend_is_found(real_data):
@@ -115,18 +160,26 @@ def test_the_correction_restores_coverage_on_enron(real_data):
     assert (found["NaN"] == found["NaN, `small_sample=False`"]).all()
 
 
-@pytest.mark.parametrize("network", dependent.NETWORKS)
-def test_node_errors_cover_where_dyad_errors_do_not(network):
-    found = run(dependent.dependent_fit, network, runs=10)
-    assert found["node", "intervals"].mean() > max(0.8, found["dyad", "intervals"].mean())
-    assert found["dyad", "summary advises node"].mean() > 0.5
-    assert not found["node", "summary advises node"].any()
+def test_node_errors_cover_where_dyad_errors_do_not():
+    found = {name: run(dependent.dependent_fit, name, runs=10) for name in dependent.NETWORKS}
+    for network, own in found.items():
+        assert own["node", "intervals"].mean() > max(0.8, own["dyad", "intervals"].mean()), network
+        assert own["dyad", "summary advises node"].mean() > 0.5, network
+        assert not own["node", "summary advises node"].any(), network
+    # A sender's taste lasts, so it moves all the times of a run.
+    assert_rare([1 - x["node", "intervals"] for x in found.values()], "intervals", together=2)
+    for name in ("band", "`pooled()`"):
+        assert_rare([1 - x["node", name] for x in found.values()], name)
+    assert_rare([x["node", "trend test size"] for x in found.values()], "trend")
 
 
 def test_mixing_and_node_changes_are_covered_in_bursts():
     for answer, covered in run(questions.questions_fit, "~ g_i:g_j", runs=8).items():
-        assert np.nanmean(covered) > 0.82, answer
+        # The nine blocks have four free contrasts.
+        assert_rare([1 - covered], answer, together=2 if "`mixing`" in answer else 1)
 
 
 def test_a_fading_reciprocity_is_covered():
-    assert np.nanmean(run(fading.fading_fit, 0.05, runs=8)["reciprocity"]) > 0.82
+    found = run(fading.fading_fit, 0.05, runs=8)
+    assert_rare([1 - found["reciprocity"]], "reciprocity")
+    assert_rare([1 - found[name] for name in ("reciprocity", "its `pooled()`", "`same(g)`")], "all")
