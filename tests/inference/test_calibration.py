@@ -140,7 +140,7 @@ def test_true_nulls_on_real_networks_are_seldom_rejected(real_data):
 
 
 def test_a_switching_covariate_is_covered_in_steps():
-    found = {x: run(steps.switching_fit, 10, x, runs=12) for x in steps.DENSITIES}
+    found = {x: run(steps.switching_fit, 10, x, runs=30) for x in steps.DENSITIES}
     for group in [*([density] for density in found), list(found)]:
         assert_rare([1 - found[x]["intervals"] for x in group], group)
         assert_rare([1 - found[x]["`pooled()`"] for x in group], group)
@@ -180,6 +180,6 @@ def test_mixing_and_node_changes_are_covered_in_bursts():
 
 
 def test_a_fading_reciprocity_is_covered():
-    found = run(fading.fading_fit, 0.05, runs=8)
+    found = run(fading.fading_fit, 0.05, runs=24)
     assert_rare([1 - found["reciprocity"]], "reciprocity")
     assert_rare([1 - found[name] for name in ("reciprocity", "its `pooled()`", "`same(g)`")], "all")
