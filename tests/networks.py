@@ -171,3 +171,27 @@ def trade_panel(n, n_years, rng, kept=0.85, mean_count=None):
     columns = {"sender": i, "receiver": j, "year": 2000 + year, "trade": trade}
     table = pd.DataFrame(columns | {"fta": 1 * fta, "dist": dist, "tariff": tariff})
     return table[(i != j) & (rng.random(len(i)) < kept)].reset_index(drop=True)
+
+
+def team_network(n, n_teams, rng, gamma=lambda t: 0.8 + 0 * t, spread=0.8):
+    """Teams of 2 to 30, with heavy-tailed sizes, in which same(g) has the coefficient gamma(t).
+
+    A team draws its members by their activity: from one of three unequal classes, or from all.
+    """
+    g, activity = rng.choice(3, n, p=[0.6, 0.3, 0.1]), rng.lognormal(0, spread, n)
+    squares = (np.bincount(g, activity, 3) / activity.sum()) ** 2
+    time, possible = rng.random(n_teams), np.arange(2, 31)
+    odds = np.expm1(gamma(time)) * squares.sum()
+    pools = np.where(
+        rng.random(n_teams) < odds / (1 + odds),
+        rng.choice(3, n_teams, p=squares / squares.sum()),
+        -1,
+    )
+    sizes = rng.choice(possible, n_teams, p=possible**-2.5 / (possible**-2.5).sum())
+    group = np.repeat(np.arange(n_teams), sizes)
+    member = np.empty(len(group), dtype=int)
+    for pool in np.unique(pools):
+        chances, rows = activity * ((g == pool) | (pool < 0)), pools[group] == pool
+        member[rows] = rng.choice(n, rows.sum(), p=chances / chances.sum())
+    members = pd.DataFrame({"group": group, "member": member, "time": time[group]})
+    return members, pd.DataFrame({"node": np.arange(n), "g": g})

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
-from dcnet._estimation.node_effects import NodeEstimates, Request, selector
+from dcnet._estimation.node_effects import NodeEstimates, Request, has_poisson_bound, selector
 from dcnet._estimation.snapshot import Snapshot, snapshots
 from dcnet._fitting.at_risk import TimeAtRisk
 from dcnet._fitting.sample import Sample
@@ -49,7 +49,7 @@ def _activity(
     found = NodeEstimates.lacking(sample.node_counts(local)[side][nodes])
     known = present[nodes] & (found.n_eff >= MIN_NODE_EVENTS)
     found.estimate[known] = np.log(rates[nodes[known]] * per_mean)
-    if not sample.amounts and per_mean:
+    if has_poisson_bound(sample, spec) and per_mean:
         one_event = local.noise / (1 + sample.undirected)
         found.ceiling[present[nodes]] = np.log(one_event * per_mean / share[nodes[present[nodes]]])
     picks = selector(sample, side, np.arange(len(totals)))

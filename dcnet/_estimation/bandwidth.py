@@ -22,7 +22,7 @@ from dcnet._fitting.kernels import Kernel
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Control, Start
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
-from dcnet._variance.tally import Tally
+from dcnet._variance.tally import ByGroups, Tally
 
 # Node effects get no correction, so their intervals need less bias than the least error allows.
 _NODE_RATIO = 1.9
@@ -92,7 +92,10 @@ def auto_bandwidths(
     if sample.n_terms == 0:
         return h_nodes, h_nodes
     # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
-    first = 0.5 * (sample.events.total / sample.unit) ** (-1 / 5) * sample.length / spec.spread
+    n_events = sample.events.total / sample.unit
+    if spec.by_groups and sample.teams:  # as many single events would vary as much
+        n_events /= 1 + sample.team_products(-1)[0].sum() / sample.events.total / sample.unit
+    first = 0.5 * n_events ** (-1 / 5) * sample.length / spec.spread
     first = max(min(first, h_nodes), floor)
     typical = max(float(np.median([pilot.n_eff for pilot in pilots(first)])), 1e-9)
     floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), h_nodes)
@@ -118,18 +121,25 @@ def _narrow(ratio_at: Callable[[float], float], target: float, width: float, flo
 
 
 def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float, float]]:
-    """The squared bias of the nodes' weighted counts, and its variance clustered by pair."""
+    """The squared bias of the nodes' weighted counts, and its variance by pairs and teams."""
     per_event = [
         reciprocal(total) * (side in sample.sides) for side, total in enumerate(sample.totals)
     ]
     if sample.undirected:
         per_event[1] = per_event[0]
+    of_teams = np.zeros(len(sample.events) if spec.by_groups else 0)
+    for side in sample.sides or (-1,) if spec.by_groups and sample.teams else ():
+        products, where, nodes = sample.team_products(side)
+        of_teams += np.bincount(
+            where, products * (per_event[side][nodes] if sample.sides else 1), len(of_teams)
+        )
     for time in times:
         kernel = spec.for_nodes(time, sample.axis)
         assert isinstance(kernel, Kernel)
         rows = kernel.rows(sample.events.time)
         events = sample.events[rows]
-        bias = events.weighted(kernel.weights(events.time) * (kernel.correction(events.time) - 1))
+        bias = kernel.weights(events.time) * (kernel.correction(events.time) - 1)
+        shared, bias = of_teams[rows] @ bias**2 if spec.by_groups else 0, events.weighted(bias)
         positions, clusters = sample.repeats.within(rows)
         if not sample.sides:
             squares = bias.sum() ** 2
@@ -141,7 +151,7 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
             if not sample.undirected:
                 clusters = 2 * clusters + (events.sender > events.receiver)[positions]
         repeated, together = bias[positions], np.bincount(clusters, bias[positions])
-        yield squares, bias @ bias + together @ together - repeated @ repeated
+        yield squares, bias @ bias + together @ together - repeated @ repeated + shared
 
 
 class _Pilot(NamedTuple):
@@ -156,20 +166,22 @@ def _coefficient_bias(
     sample: Sample, items: list[tuple[float, Start | None]], spec: Spec, rows: Sequence[Family]
 ) -> Iterator[_Pilot]:
     """Each time starts from its own fit at the last width, or else from the time before."""
-    start = None
+    start, kind = None, ByGroups if spec.by_groups else Tally
     for time, own in items:
         start = own or start
         local = sample.local(spec.for_coefficients(time, sample.axis))
         if local.margins.total > 0 and (fit := solve_local(sample, local, start, spec)).converged:
             start = fit.start()
-            pilot = _pilot(sample, describe(sample, local, fit, True), rows)
+            pilot = _pilot(sample, describe(sample, local, fit, True), rows, kind)
             yield pilot._replace(start=replace(start, rates=None))
         else:
             n_rows = sum(len(family.names) for family in rows)
             yield _Pilot(np.full(n_rows, np.nan), np.zeros(sample.n_terms))
 
 
-def _pilot(sample: Sample, found: Coefficients, rows: Sequence[Family]) -> _Pilot:
+def _pilot(
+    sample: Sample, found: Coefficients, rows: Sequence[Family], kind: type[Tally]
+) -> _Pilot:
     """Judge a plain term by its coefficient, and a cross by the scores of all its cells."""
     information, local = found.solution.spectrum.information, found.local
     contrasts, counts, n_eff = [], [], found.n_eff.copy()
@@ -192,7 +204,7 @@ def _pilot(sample: Sample, found: Coefficients, rows: Sequence[Family]) -> _Pilo
         of_bias = replace(
             found.influence, plain=found.influence.plain - found.solution.spectrum.inverse
         )
-        covariance = found.covariance(Tally(sample, sample.n_terms), of_bias).matrix
+        covariance = found.covariance(kind(sample, sample.n_terms), of_bias).matrix
         variance = (contrast @ covariance * contrast).sum(axis=1)
         ratios = (contrast @ found.correction) ** 2 * reciprocal(variance)
     return _Pilot(np.where(np.concatenate(counts) < MIN_TERM_EVENTS, np.nan, ratios), n_eff)

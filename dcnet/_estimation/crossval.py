@@ -7,6 +7,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
+from dcnet._base.timeline import starts_run
 from dcnet._estimation.bandwidth import narrowest_bandwidth
 from dcnet._estimation.forecast import forecast
 from dcnet._fitting.kernels import intervals
@@ -58,6 +59,9 @@ def _fold_scores(
 ) -> Iterator[float]:
     events = sample.events
     mixed = hashes[0][events.sender] + hashes[1][events.receiver]
+    if spec.by_groups and (teams := sample.teams):  # a team's other dyads would give it away
+        firsts = np.flatnonzero(starts_run(teams.group))
+        mixed = np.add.reduceat(mixed * starts_run(teams.part), firsts)[teams.group]
     assigned = (mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(33)) % np.uint64(_N_FOLDS)
     cells = intervals(sample.axis.edges(_N_CELLS), sample.axis)
     for fold in folds:

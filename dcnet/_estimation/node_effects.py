@@ -90,6 +90,11 @@ def baseline_path(sample: Sample, times: Array, spec: Spec) -> Iterator[float]:
         yield np.nan if snapshot.nodes is None else _Effects(sample, snapshot, spec).baseline()
 
 
+def has_poisson_bound(sample: Sample, spec: Spec) -> bool:
+    """Whether a thin node's events come one by one, which its upper bound assumes."""
+    return not (sample.amounts or (spec.by_groups and sample.teams))
+
+
 def selector(sample: Sample, side: int, nodes: Array) -> sparse.csr_matrix:
     """A row for each node that picks its effect."""
     n_senders, sides = sample.shape[0], (0, 1) if sample.undirected else (side,)
@@ -188,7 +193,7 @@ class _Effects:
         )
         result.std_err[reported], result.df[reported] = np.sqrt(np.maximum(variance, 0)), df
         result.estimate[reported] = self.logs[side][nodes[reported]] - origin
-        if not self.sample.amounts:  # the bound is Poisson's
+        if has_poisson_bound(self.sample, self.spec):
             result.ceiling[:] = self._with_one_event(side)[nodes] - origin
         for values in (result.estimate, result.std_err, result.df, result.ceiling):
             values[~determined] = np.nan

@@ -48,6 +48,8 @@ class Leverage:
 class Shares:
     """One over each row's and each column's total, where an effect reproduces it, or else 0.
 
+    `per_total` is one over the sum of all.
+
     With `crowding`, the sums Q of the squared shares of each node's pairs, variances grow with
     the squares of the means, as those of amounts do. A residual then keeps ``1 - 2 h + Q`` of its
     variance, not ``1 - h``.
@@ -55,7 +57,12 @@ class Shares:
 
     per_row: Array
     per_column: Array
+    per_total: float
     crowding: tuple[Array, Array] | None = None
+
+    def of_teams(self, mass: Array) -> Leverage:
+        """The leverage of sets of events, each of which has its share of both margins."""
+        return Leverage(mass, mass * mass * self.per_total, mass * mass * self.per_total)
 
     def leverage(self, i: Array, j: Array, mass: Array) -> Leverage:
         """The leverage on their effects of pairs whose rates are `mass`."""

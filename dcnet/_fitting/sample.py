@@ -14,6 +14,7 @@ from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
 from dcnet._fitting.at_risk import pair_counts
 from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.teams import Teams
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.scaling import Scaling
 from dcnet._time.axis import Axis
@@ -208,6 +209,28 @@ class Sample:
         dyad[order[shared]] = np.cumsum(first[shared]) - 1
         rows = np.flatnonzero(dyad >= 0)
         return Repeats(rows, dyad[rows], int(first[shared].sum()))
+
+    @cached_property
+    def teams(self) -> Teams | None:
+        if (groups := getattr(self.events, "group", None)) is None:
+            return None
+        return Teams.of(groups, self.dyad_keys(self.events.sender, self.events.receiver))
+
+    def team_products(self, side: int) -> tuple[Array, Array, Array]:
+        """`Teams.products` of the counts at a side's nodes. Side -1 is one node for all."""
+        assert self.teams is not None
+        events, rows = self.events, np.arange(len(self.events))
+        nodes, counts = (
+            (events.sender, events.receiver, rows * 0)[side],
+            events.weighted(rows * 0 + 1.0),
+        )
+        if self.undirected and side >= 0:
+            nodes, rows, counts = (
+                np.append(events.sender, events.receiver),
+                np.tile(rows, 2),
+                np.tile(counts, 2),
+            )
+        return self.teams.products(nodes, rows, counts)
 
     @cached_property
     def ordered_pairs(self) -> Groups:

@@ -38,6 +38,11 @@ class Spec:
         """Whether inference takes the events for independent."""
         return self.cov_type == "events"
 
+    @property
+    def by_groups(self) -> bool:
+        """Whether inference allows for events that come in groups."""
+        return self.cov_type == "group"
+
     def cell_count(self, axis: Axis, width: float) -> int:
         """How many cells of two standard deviations of a kernel cover the window."""
         count = math.ceil((axis.window[1] - axis.window[0]) / (2 * self.spread * width) - 1e-6)

@@ -65,15 +65,15 @@ class NodeSystem:
     def shares(self, of_amounts: bool = False) -> Shares:
         """What the pairs' leverage follows from."""
         per_row = self.per_row * (self.effects in ("both", "sender"))
-        if self.effects == "none":
-            per_row += 1 / self.rows.sum()
+        per_total = 1 / self.rows.sum()
+        per_row += per_total * (self.effects == "none")
         per_column = self.per_column * (self.effects in ("both", "receiver"))
         if not of_amounts:
-            return Shares(per_row, per_column)
+            return Shares(per_row, per_column, per_total)
         squares = PairMatrix(self.matrix.index, self.matrix.values**2)
         rows = (self.u * per_row) ** 2 * squares.row_sums(self.v**2)
         columns = (self.v * per_column) ** 2 * squares.column_sums(self.u**2)
-        return Shares(per_row, per_column, (rows, columns))
+        return Shares(per_row, per_column, per_total, (rows, columns))
 
     @cached_property
     def _through_senders(self) -> Array:

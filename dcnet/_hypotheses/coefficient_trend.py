@@ -54,15 +54,15 @@ class _Flips:
         return largest_statistic(z.reshape(self.n_contrasts, -1, count))
 
 
-def _dyad_contrasts(
+def _unit_contrasts(
     sample: Sample, spec: Spec, mixing: Array, influences: list[Influence]
 ) -> tuple[Tally, Array]:
-    """The sums over the dyads' contrasts, and the contrasts of the heavy ones."""
+    """The sums over the units' contrasts, and the contrasts of the heavy ones."""
     fits, joined = unlisted_means(sample, mixing, influences), np.hstack(list(mixing))
     tally, heavy = TALLIES[spec.cov_type].robust()(sample, len(joined), fits=fits), []
 
     def carry_much(values: Array) -> Array:
-        least = _LIGHT_SHARE * np.diag(tally.squares["dyad"])
+        least = _LIGHT_SHARE * np.diag(sum(tally.squares.values()))
         return np.logical_or.reduce(values**2 > least[:, None])
 
     for block in list_units(sample, tally.kinds, 2 * sum(joined.shape)):
@@ -106,11 +106,13 @@ def coefficient_trend(
     influences = [
         replace(part.influence, inverse=no_terms, shares=part.shares) for part in fit.parts
     ]
-    tally, heavy = _dyad_contrasts(sample, spec, mixing, influences)
+    tally, heavy = _unit_contrasts(sample, spec, mixing, influences)
     sums = np.einsum("cqp,cp->q", mixing, [part.score for part in fit.parts])
     z = sums * precision_of(np.diag(tally.covariance().matrix))
     z, unit = z.reshape(cosines.count, -1), precision_of(np.diag(drawn := tally.matrix()))
     heavy *= unit[:, None]
+    # Heavy teams and heavy dyads can overlap, and together exceed the variance.
+    heavy /= np.sqrt(np.maximum((heavy * heavy).sum(axis=1, keepdims=True), 1))
     flips = _Flips(heavy, drawn * np.outer(unit, unit) - heavy @ heavy.T, cosines.count)
     when, sign = cosines.extremes(z)
     return Evidence(

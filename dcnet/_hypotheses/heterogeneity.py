@@ -14,6 +14,7 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather, reciprocal
 from dcnet._base.parallel import Workers
+from dcnet._base.timeline import starts_run
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._hypotheses.cells import Cells
@@ -118,6 +119,18 @@ def _deal(
     return deal, np.array(means[:-1])
 
 
+def _once_a_group(group: Array, own: Array, partner: Array, totals: Array) -> Array:
+    """Mark each node's events with the least busy of its partners in each group.
+
+    A group is then one finding about a node, and a team that lasts stays within one pair. The
+    busiest partner would have a large hand, which its own expected count lacks.
+    """
+    order = np.lexsort((partner, totals[partner], own, group))
+    opens, kept = starts_run(group[order], own[order]), np.empty(len(own), dtype=bool)
+    kept[order] = partner[order] == partner[order[opens]][np.cumsum(opens) - 1]
+    return kept
+
+
 def heterogeneity(
     workers: Workers,
     sample: Sample,
@@ -156,7 +169,8 @@ def heterogeneity(
     cell = cells.of_events(sample.events.time)
     if not len(cells):
         return None
-    events, z, cell = sample.events[cell >= 0], null.z[history][:, cell >= 0], cell[cell >= 0]
+    rows = np.flatnonzero(cell >= 0)
+    events, z, cell = sample.events[rows], null.z[history][:, rows], cell[rows]
     weights = events.weighted(np.ones(len(events)))
     if history.any():
         # An event counts for less by as much as history raised its rate.
@@ -165,7 +179,10 @@ def heterogeneity(
     own, partner = ((events.sender, events.receiver)[end] for end in (side, 1 - side))
     if sample.undirected:
         own, partner = np.append(own, partner), np.append(partner, own)
-        weights, cell = np.tile(weights, 2), np.tile(cell, 2)
+        weights, cell, rows = np.tile(weights, 2), np.tile(cell, 2), np.tile(rows, 2)
+    if spec.by_groups and sample.teams:
+        kept = _once_a_group(sample.teams.group[rows], own, partner, sample.totals[1 - side])
+        own, partner, weights, cell = own[kept], partner[kept], weights[kept], cell[kept]
     n_nodes, n_partners = sample.shape[side], sample.shape[1 - side]
     keys, pair = np.unique(own * n_partners + partner, return_inverse=True)
     own, partner = np.divmod(keys, n_partners)

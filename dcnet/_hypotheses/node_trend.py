@@ -4,6 +4,8 @@ Without history terms, it asks when a pair's events fall, given how many there a
 one event changes the chance of the next, so it compares the events with the fitted rates.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +19,7 @@ from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.teams import Teams
 from dcnet._hypotheses.cells import Cells
 from dcnet._hypotheses.cosines import Cosines, largest_statistic, random_signs, trend_statistic
 from dcnet._hypotheses.maxima import Evidence, draw_maxima, precision_of
@@ -36,13 +39,15 @@ class _Pairs:
     """The pairs (i, j) that can contribute, and the null fit, in whose design they read `slots`.
 
     A pair expects `size` times its slot's `mass` in each cell. `shape` is a mass that does not
-    depend on the pair's own events. The fit's events belong to the pairs `of_events`.
+    depend on the pair's own events. The fit's events are the sample's `rows`, and belong
+    to the pairs `of_events`.
     """
 
     i: Array
     j: Array
     slots: Array
     size: Array
+    rows: Array
     of_events: Array
     null: ConstantNodes
     mass: Array
@@ -78,7 +83,7 @@ def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _
         return None
     mass = null.masses()
     size = roots * reciprocal(mass.sum(axis=0))[slots]
-    return _Pairs(i, j, slots, size, of_events, null, mass, mass)
+    return _Pairs(i, j, slots, size, np.flatnonzero(inside), of_events, null, mass, mass)
 
 
 def _given_rates(
@@ -96,41 +101,112 @@ def _given_rates(
     mass, shape = null.masses(), null.masses(history)
     shape[:, : index.n_cells] = mass[:, : index.n_cells]
     of_events = np.searchsorted(keys, event_keys)
-    return _Pairs(i, j, index.slots(i, j), size, of_events, null, mass, shape)
+    return _Pairs(
+        i, j, index.slots(i, j), size, np.arange(len(events)), of_events, null, mass, shape
+    )
 
 
-def _contributions(pairs: _Pairs, cosines: Cosines) -> tuple[Array, Array]:
-    """Each pair's contrasts, and the same net of what the free coefficients can imitate."""
-    null, (observed, imitated) = pairs.null, np.zeros((2, cosines.count, len(pairs.i)))
+@dataclass(frozen=True)
+class _Atoms:
+    """What the draws give signs to: each pair, less its parts in teams, and each such part.
+
+    An atom lies in one `pair`, bears a `share` of that pair's mean, and has the sign of its `unit`.
+    """
+
+    of_events: Array
+    pair: Array
+    share: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, pairs: _Pairs, dyad: Array, teams: Teams | None) -> _Atoms:
+        n_pairs = len(dyad)
+        if teams is None:
+            return cls(pairs.of_events, np.arange(n_pairs), np.ones(n_pairs), dyad)
+        team = np.where(teams.is_in, teams.group + 1, 0)[pairs.rows]
+        silent = np.setdiff1d(np.arange(n_pairs), pairs.of_events)
+        keys, atom = np.unique(
+            np.append(team * n_pairs + pairs.of_events, silent), return_inverse=True
+        )
+        (team, pair), events = np.divmod(keys, n_pairs), pairs.null.sample.events
+        sizes = np.bincount(atom, np.append(events.weighted(np.ones(len(events))), silent * 0 + 1))
+        unit = np.unique(np.where(team > 0, -team, dyad[pair]), return_inverse=True)[1]
+        return cls(atom[: len(events)], pair, sizes / np.bincount(pair, sizes)[pair], unit)
+
+
+def _contributions(pairs: _Pairs, atoms: _Atoms, cosines: Cosines) -> tuple[Array, Array]:
+    """Each atom's contrasts, and the same net of what the free coefficients can imitate."""
+    null, (observed, imitated) = pairs.null, np.zeros((2, cosines.count, len(atoms.pair)))
     sample, pieces = null.sample, null.sample.design.pieces
     mean, imitated_mean = np.zeros((2, cosines.count, pieces.owner.size))
     totals = pieces.owner.spread(null.nodes.by_slot(sample.design.index))
     for k, cell in enumerate(null.cells.intervals):
         rows, weights, rates = cell.rows(sample.events.time), cosines.at(k), null.rates(k)
-        events, owners = sample.events[rows], Groups(pairs.of_events[rows], len(pairs.i))
+        events, owners = sample.events[rows], Groups(atoms.of_events[rows], len(atoms.pair))
         weighted = pieces.z * (rates * totals)
         inverse = Spectrum(inner_products(weighted, pieces.z), float(rates @ totals)).inverse
         slopes = pieces.owner.spread(weights) @ weighted.T @ inverse
-        of_events = gather(weights, pairs.slots[owners.listed()])
+        of_events = gather(weights, pairs.slots[pairs.of_events[rows]])
         observed += owners.sum(events.weighted(of_events))
         imitated += owners.sum(events.weighted(slopes @ sample.z[:, rows]))
         mean += weights * pairs.mass[k]
         imitated_mean += slopes @ pieces.owner.sum(pieces.z * rates)
-    observed -= gather(mean, pairs.slots) * pairs.size
-    return observed, observed - imitated + gather(imitated_mean, pairs.slots) * pairs.size
+    slots, sizes = pairs.slots[atoms.pair], pairs.size[atoms.pair] * atoms.share
+    observed -= gather(mean, slots) * sizes
+    return observed, observed - imitated + gather(imitated_mean, slots) * sizes
 
 
 @dataclass(frozen=True)
 class _Flips:
-    """Standardised contributions of the dyads: to each node's contrasts, and to the level's."""
+    """The units' standardised contributions `to` each node's contrasts, and then the level's.
 
-    nodes: sparse.csc_matrix
-    level: Array
+    Units that meet in a dyad may depend on each other. Their contributions there are the rows of
+    `meeting`, which `owners` sums by contrast. Each draw estimates that variance afresh.
+    """
+
+    to: sparse.csc_matrix
+    order: int
+    meeting: sparse.csr_matrix
+    owners: sparse.csr_matrix
+
+    def standardised(self, signs: Array) -> Array:
+        """Contrasts by items by draws."""
+        z = self.to @ signs
+        if self.meeting.shape[0]:
+            own = self.owners @ (self.meeting.power(2) @ np.ones(len(signs), np.float32))
+            z /= np.sqrt(
+                1 + np.maximum(self.owners @ (self.meeting @ signs) ** 2 - own[:, None], 0)
+            )
+        return z.reshape(-1, self.order, signs.shape[1]).swapaxes(0, 1)
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
-        signs = random_signs(rng, self.level.shape[1], count)
-        z = np.vstack([self.nodes @ signs, self.level @ signs])
-        return largest_statistic(z.reshape(-1, len(self.level), count).swapaxes(0, 1))
+        return largest_statistic(self.standardised(random_signs(rng, self.to.shape[1], count)))
+
+    @classmethod
+    def of(cls, items: list[tuple[Array, Array]], n_items: int, unit: Array, dyad: Array) -> _Flips:
+        """From the item that each atom adds to and its contrasts there, as often as it has items."""
+        order, n_units = len(items[0][1]), unit.max() + 1
+        n_rows, columns = n_items * order, np.tile(unit.astype(np.int32), order)
+        to, meetings = sparse.csc_matrix((n_rows, n_units), dtype=np.float32), []
+        units_of_dyads = np.bincount(distinct(dyad * n_units + unit) // n_units)
+        meets = np.flatnonzero(np.tile(units_of_dyads[dyad] > 1, order))
+        for item, values in items:  # rows run over the contrasts of each item in turn
+            rows = (
+                item.astype(np.int32) * order + np.arange(order, dtype=np.int32)[:, None]
+            ).ravel()
+            to += sparse.csc_matrix(
+                (entries := values.astype(np.float32).ravel(), (rows, columns)), to.shape
+            )
+            meetings.append((dyad[meets % len(dyad)] * n_rows + rows[meets], entries[meets]))
+        squares = np.bincount(to.indices, to.data**2, n_rows)
+        precision = precision_of(squares * (squares > _NO_VARIANCE)).astype(np.float32)
+        to.data *= precision[to.indices]
+        keys, entries = map(np.concatenate, zip(*meetings, strict=True))
+        keys, rows = np.unique(keys, return_inverse=True)
+        where, owner = (rows, np.tile(columns[meets], len(items))), keys % n_rows
+        meeting = sparse.csr_matrix((entries * precision[owner[rows]], where), (len(keys), n_units))
+        marks = np.ones(len(keys), np.float32), (owner, np.arange(len(keys)))
+        return cls(to, order, meeting, sparse.csr_matrix(marks, (n_rows, len(keys))))
 
 
 def node_trend(
@@ -156,8 +232,9 @@ def node_trend(
     if pairs is None:
         return None
     cosines = Cosines(pairs.shape, _CONTRASTS)
-    values, net = _contributions(pairs, cosines)
-    keys, dyad = np.unique(sample.dyad_keys(pairs.i, pairs.j), return_inverse=True)
+    dyad = np.unique(sample.dyad_keys(pairs.i, pairs.j), return_inverse=True)[1]
+    atoms = _Atoms.of(pairs, dyad, sample.teams if spec.by_groups else None)
+    values, net = _contributions(pairs, atoms, cosines)
     sizes = [sample.shape[side] for side in sample.sides]
     ends = [
         (pairs.i, pairs.j)[side] + first
@@ -165,33 +242,23 @@ def node_trend(
     ]
     if sample.undirected and ends:
         ends.append(pairs.j)
-    order, n = cosines.count, sum(sizes)
-
-    # Rows run over the contrasts of each node in turn.
-    nodes = sparse.csc_matrix((n * order, len(keys)), dtype=np.float32)
+    n = sum(sizes)
     mass = np.zeros((len(cells), n))
     for end in ends:
-        rows = (end.astype(np.int32) * order + np.arange(order, dtype=np.int32)[:, None]).ravel()
-        where = rows, np.tile(dyad.astype(np.int32), order)
-        nodes += sparse.csc_matrix((values.astype(np.float32).ravel(), where), nodes.shape)
         mass += [np.bincount(end, row[pairs.slots] * pairs.size, n) for row in pairs.mass]
-    level = Groups(dyad, len(keys)).sum(net) * (not relative)
-    sums = np.append(np.bincount(nodes.indices, nodes.data, n * order), values.sum(axis=1))
-    squares = np.append(
-        np.bincount(nodes.indices, nodes.data**2, n * order), (level**2).sum(axis=1)
-    )
-    unit = precision_of(squares * (squares > _NO_VARIANCE))
-    nodes.data *= unit[nodes.indices]
-    flips = _Flips(nodes, (level * unit[-order:, None]).astype(np.float32))
-
-    z = (sums * unit).reshape(-1, order).T
-    statistic = np.where(unit.reshape(-1, order).any(axis=1), trend_statistic(z), np.nan)
+    items = [(end[atoms.pair], values) for end in ends]
+    if not relative:
+        items.append((np.full(len(atoms.pair), n), net))
+    flips = _Flips.of(items, n + 1, atoms.unit, dyad[atoms.pair])
+    z = flips.standardised(np.ones((flips.to.shape[1], 1), np.float32))[..., 0].astype(float)
+    is_known = np.bincount(flips.to.indices // len(z), flips.to.data != 0, n + 1) > 0
+    statistic = np.where(is_known, trend_statistic(z), np.nan)
     overall = pairs.mass @ np.bincount(pairs.slots, pairs.size, pairs.mass.shape[1])
     when, sign = Cosines(np.column_stack([mass, overall]), _CONTRASTS).extremes(z)
     side = np.append(np.repeat(sample.sides, sizes), -1).astype(int)
     item = np.concatenate([np.arange(size) for size in (*sizes, 1)])
     shown = slice(n + (not relative))
-    draws = draw_maxima(workers, flips, len(keys), n_boot, rng)
+    draws = draw_maxima(workers, flips, sum(flips.meeting.shape), n_boot, rng)
     return Evidence(
         statistic[shown], cells.times[when[:, shown]], sign[shown], side[shown], item[shown], draws
     )

@@ -21,8 +21,8 @@ from dcnet._fitting.solver import Control
 from dcnet._fitting.spec import Spec
 from dcnet._pairs.design import PairDesign
 from dcnet._variance.influence import UnitInfluences
-from dcnet._variance.tally import Tally
-from dcnet._variance.units import Units, listed_dyads
+from dcnet._variance.tally import ByGroups, Tally
+from dcnet._variance.units import Units, listed_dyads, sets_of_events
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ class HeldOut:
 
     total: float
     n_failed: int
+    tally: type[Tally]
     units: list[tuple[Units, UnitInfluences]]
 
     @property
@@ -97,7 +98,7 @@ class HeldOut:
 
     def difference_error(self, other: HeldOut, sample: Sample) -> float:
         """The standard error of its difference from another fit's, on the same events."""
-        tally = Tally(sample, 1)
+        tally = max(self, other, key=lambda x: len(x.tally.kinds)).tally(sample, 1)
         for (units, own), (_, others) in zip(self.units, other.units, strict=True):
             tally.add(units, own + others.mapped(np.negative))
         variance = tally.matrix()[0, 0] - (self.total - other.total) ** 2 / sample.n_dyads
@@ -115,8 +116,12 @@ def held_out_likelihood(workers: Workers, spec: Spec, folds: Folds) -> HeldOut:
     for rows, listed, found in parts:
         logs[0, rows], means[0, listed] = found.logs, found.by_dyad
     sums = Groups(np.searchsorted(keys, of_events), len(keys)).sum(logs)
+    units = [(Units("dyad", weights), UnitInfluences(sums, means))]
+    for kind, unit in sets_of_events(sample, slice(0, len(of_events)), ByGroups.kinds):
+        units.append((kind, UnitInfluences(unit.sum(logs))))
     return HeldOut(
         logs.sum() - sum(found.expected for _, _, found in parts),
         sum(found.n_failed for _, _, found in parts),
-        [(Units("dyad", weights), UnitInfluences(sums, means))],
+        ByGroups if spec.by_groups else Tally,
+        units,
     )

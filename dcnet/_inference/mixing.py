@@ -205,6 +205,9 @@ def _influences(
     sums = block.sum(
         rows, influence(events.sender, events.receiver, weights, block.z[:, rows] * weights)
     )
+    if block.units.kind == "team":
+        mass = block.sum(rows, events.weighted(plain.weights(events.time)))
+        return UnitInfluences(sums, None, part.shares.of_teams(mass))
     means, leverage, gamma = np.zeros(sums.shape), None, part.balanced.gamma
     for i, j, all_pieces in block.directions():
         pieces, own = all_pieces.within(plain.needs), blocks.of_pairs(i, j)

@@ -37,9 +37,15 @@ def check_spec(
     description = record.description
     check_option("kernel", kernel, tuple(SHAPES))
     check_option("method", method, ("profile", "paper"))
+    has_groups = getattr(record.require_sample("fit()").events, "group", None) is not None
     if cov_type is None:
-        cov_type = "events" if method == "paper" else "dyad"
-    check_option("cov_type", cov_type, ("dyad", "node", "events"))
+        cov_type = "events" if method == "paper" else "group" if has_groups else "dyad"
+    check_option("cov_type", cov_type, ("dyad", "node", "events", "group"))
+    if cov_type == "group" and not has_groups:
+        raise InputError(
+            'cov_type="group" needs events in groups. Pass groups= to from_formula, or use '
+            "from_groups."
+        )
     bias_correction = check_flag("bias_correction", bias_correction)
     # Poisson errors use no residuals, so they have nothing to correct.
     small_sample = check_flag("small_sample", small_sample) and cov_type != "events"
@@ -52,6 +58,7 @@ def check_spec(
     undefined = {
         f"{network} networks": network != "directed",
         "history terms, as its covariates are external": record.feedback is not None,
+        "events in groups, as it takes them for independent": has_groups,
         f'cov_type="{cov_type}"': cov_type != "events",
     }
     for feature, present in undefined.items():

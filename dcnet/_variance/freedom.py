@@ -36,21 +36,25 @@ class Concentration:
         self.second, self.fourth = np.zeros((2, width))
         self.terms = [(rows, *np.zeros((2, len(rows), len(rows)))) for rows in whitened]
 
-    def add(self, values: Array, weights: Array | None, scale: Array | None = None) -> None:
-        """Add units that each stand for `weights`. Their squares count times `scale`."""
+    def add(
+        self, values: Array, weights: Array | None, scale: Array | None = None, skew: int = 1
+    ) -> None:
+        """Add units that each stand for `weights`. Their squares count times `scale`, and their
+        fourth powers also times `skew`.
+        """
         squares = values * values
         if scale is not None:
             squares *= scale
         weighted = squares if weights is None else squares * weights
         self.second += weighted.sum(axis=1)
-        self.fourth += np.einsum("kn,kn->k", weighted, squares)
+        self.fourth += skew * np.einsum("kn,kn->k", weighted, squares)
         for rows, second, fourth in self.terms:
             white = rows @ values
             if scale is not None:
                 white *= np.sqrt(scale)
             weighted = white if weights is None else white * weights
             second += weighted @ white.T
-            fourth += inner_products(weighted, white, np.einsum("kn,kn->n", white, white))
+            fourth += skew * inner_products(weighted, white, np.einsum("kn,kn->n", white, white))
 
     def joint_df(self) -> Array:
         """For each column, the least degrees of freedom in any direction of its term.

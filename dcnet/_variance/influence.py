@@ -52,19 +52,15 @@ class UnitInfluences:
 
     def settled(self) -> UnitInfluences:
         """The same residuals, with the leverage worked into the sums."""
-        if self.means is None or self.leverage is None:
-            return self
-        return UnitInfluences(self.residuals + self.means, self.means)
+        return UnitInfluences(
+            self.residuals + (0 if self.means is None else self.means), self.means
+        )
 
     @cached_property
     def residuals(self) -> Array:
         """The sums less their means, corrected for any leverage."""
-        if self.means is None:
-            return self.sums
-        residuals = self.sums - self.means
-        if self.leverage is not None:
-            residuals *= self.leverage.inflation()
-        return residuals
+        residuals = self.sums if self.means is None else self.sums - self.means
+        return residuals if self.leverage is None else residuals * self.leverage.inflation()
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,10 @@ def sandwich(
     weights = events.weighted(local.weights)
     for block in blocks(len(events), len(zt)):
         sums[:, block] = influence.of_events(zt[:, block], weights[block], events.time[block])
-    for units, unit in sets_of_events(events, tally.kinds):
-        tally.add(units, UnitInfluences(unit.sum(sums)))
+    for units, unit in sets_of_events(tally.sample, local.rows, tally.kinds):
+        has_leverage = tally.with_df and units.kind == "team"
+        leverage = influence.shares.of_teams(unit.sum(weights)) if has_leverage else None
+        tally.add(units, UnitInfluences(unit.sum(sums), None, leverage))
     if "dyad" in tally.kinds:
         _add_dyads(tally, local, sums, influence, rates)
     return tally.covariance()

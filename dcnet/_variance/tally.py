@@ -19,6 +19,10 @@ from dcnet._variance.freedom import Concentration, effective_df
 from dcnet._variance.influence import Influence, UnitInfluences
 from dcnet._variance.units import Units
 
+# A large team pushes an estimate one way only. By the Edgeworth expansion of a t statistic, such
+# a unit is worth one degree of freedom, where one that may push either way is worth two.
+_SKEW = {"team": 2, "part": 0}
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -63,7 +67,7 @@ class Tally:
             residuals = found.residuals
             self.squares[units.kind] += inner_products(residuals, residuals, units.weights)
             if self.with_df:
-                self.seen.add(residuals, units.weights)
+                self.seen.add(residuals, units.weights, skew=_SKEW.get(units.kind, 1))
                 if found.leverage is not None and found.means is not None:
                     self.expected.add(found.means, units.weights, reciprocal(found.leverage.mass))
 
@@ -84,6 +88,21 @@ class ByEvents(Tally):
     """Poisson noise: each event is independent of the others."""
 
     kinds = ("event",)
+
+
+class ByGroups(Tally):
+    """Dyads carry the bursts, and teams add the products of their different dyads."""
+
+    kinds = ("dyad", "team", "part")
+
+    def matrix(self) -> Array:
+        matrix = super().matrix()
+        if not self.squares["team"].any():
+            return matrix
+        # A difference of sums of squares can fall below both of those that it combines.
+        least = np.minimum(*(np.diag(self.squares[kind]) for kind in ("dyad", "team")))
+        variances = np.maximum(np.diag(matrix), least)
+        return _with_variances(matrix, variances, variances)
 
 
 class ByNodes(Tally):
@@ -151,7 +170,12 @@ def _with_variances(matrix: Array, variances: Array, sizes: Array) -> Array:
     return matrix * np.outer(scale, scale)
 
 
-TALLIES: dict[str, type[Tally]] = {"dyad": Tally, "node": ByNodes, "events": ByEvents}
+TALLIES: dict[str, type[Tally]] = {
+    "dyad": Tally,
+    "node": ByNodes,
+    "events": ByEvents,
+    "group": ByGroups,
+}
 
 
 def tally_for(

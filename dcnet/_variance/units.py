@@ -68,6 +68,8 @@ class Listed:
         zt = influence.absorbed.residualise(events, self.z[:, rows])
         weights = events.weighted(influence.weighting.weights(events.time))
         sums = self.sum(rows, influence.of_events(zt, weights, events.time))
+        if with_leverage and self.units.kind == "team":
+            return UnitInfluences(sums, None, influence.shares.of_teams(self.sum(rows, weights)))
         if rates and rates[0].design.varies and rates[0].design.index.all_slots is not None:
             parts = influence.fitted_parts(rates)
             directions = [
@@ -81,11 +83,19 @@ class Listed:
         return influence.of_units(sums, directions, with_leverage)
 
 
-def sets_of_events(events: EventLog, kinds: Collection[str]) -> Iterator[tuple[Units, Groups]]:
-    """The units of those kinds that need no fitted mean, and each event's unit."""
+def sets_of_events(
+    sample: Sample, rows: slice, kinds: Collection[str]
+) -> Iterator[tuple[Units, Groups]]:
+    """The units of those kinds that need no fitted mean, and the unit of each of these events."""
     if "event" in kinds:  # a row holds the sum of its events
+        events = sample.events[rows]
         weights = None if events.count is None else 1 / events.count
         yield Units("event", weights), Groups(None, len(events))
+    if "team" in kinds and (teams := sample.teams) is not None:
+        # The parts count against their teams, as the dyads have their squares already.
+        for kind, codes, sign in (("team", teams.group, 1), ("part", teams.part, -1)):
+            unit, weights = teams.units(codes, rows)
+            yield Units(kind, sign * weights), unit
 
 
 def list_units(sample: Sample, kinds: Collection[str], width: int = 1) -> Iterator[Listed]:
@@ -94,9 +104,9 @@ def list_units(sample: Sample, kinds: Collection[str], width: int = 1) -> Iterat
     if "dyad" in kinds:
         yield from _list_dyads(sample, budget)
     for block in blocks(len(sample.events), budget=budget):
-        events = sample.events[block]
-        for units, unit in sets_of_events(events, kinds):
-            yield Listed(units, events, sample.z[:, block], unit)
+        rows = sample.teams.whole(block) if sample.teams else block
+        for units, unit in sets_of_events(sample, rows, kinds):
+            yield Listed(units, sample.events[rows], sample.z[:, rows], unit)
 
 
 def _list_dyads(sample: Sample, budget: int) -> Iterator[Listed]:
