@@ -1,4 +1,4 @@
-"""Checking the tables of nodes and of dyads."""
+"""Checking the table of nodes."""
 
 import contextlib
 from collections.abc import Collection, Sequence
@@ -10,9 +10,9 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._base.timeline import Timeline, distinct, starts_run
-from dcnet._data.network import Attributes, Labels, Options
-from dcnet._time.clock import Clock
+from dcnet._base.timeline import Timeline, starts_run
+from dcnet._data.network import Attributes
+from dcnet._data.timing import Timing, clash_error
 from dcnet._values.columns import (
     as_floats,
     column,
@@ -23,8 +23,6 @@ from dcnet._values.columns import (
 )
 from dcnet._values.ids import absent_ids, code_ids, distinct_ids, find_ids, gather_ids
 
-Spells = tuple[Any, Any] | None
-
 _ID_NAMES = ("node", "nodes", "node_id", "id")
 _MAX_COLOURED_LEVELS = 300
 
@@ -34,7 +32,7 @@ class NodeTable:
     """One side's nodes. `listed` has every id given, and `code` its number, or -1 if dropped.
 
     `first_rows` has the first row of each node that is kept. `changing` names the columns in
-    which some node has several values.
+    which some node has several values. `gaps` has the rows that kept nodes lost to missing values.
     """
 
     listed: pd.Index
@@ -42,6 +40,7 @@ class NodeTable:
     attributes: Attributes
     first_rows: pd.DataFrame
     changing: tuple[str, ...]
+    gaps: Timeline | None
 
     @property
     def labels(self) -> pd.Index:
@@ -100,102 +99,48 @@ def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
     return ids
 
 
-def has_spells(table: pd.DataFrame | None, spells: Spells) -> bool:
-    """Whether a table has any of the columns that bound rows in time."""
-    return table is not None and any(name in table.columns for name in spells or ())
-
-
-@dataclass(frozen=True)
-class Timing:
-    """What says when a table's rows hold: its `spells` columns, or else its `time` column."""
-
-    spells: Spells
-    time: Any
-    clock: Clock
-
-    def is_panel(self, table: pd.DataFrame, keys: Array) -> bool:
-        """Whether each row holds for one step: the table has times, and repeats its keys."""
-        if has_spells(table, self.spells) or self.time not in table.columns:
-            return False
-        return len(distinct(keys)) < len(keys)
-
-
-def _panel_spans(table: pd.DataFrame, name: str, timing: Timing) -> tuple[Array, Array]:
-    label = f"Column {timing.time!r} of {name}"
-    if timing.clock.step is None:
-        raise InputError(
-            f"{name} has duplicated rows and the column {timing.time!r}, so it is a panel, but the "
-            "events' times have no step. Pass time_step=, number irregular waves 1, 2, 3, or "
-            "give the rows spells=(start, stop)."
-        )
-    steps = np.floor(timing.clock.to_floats(column(table, timing.time, name), label))
-    if (absent := ~np.isfinite(steps)).any():
-        raise InputError(
-            f"{label} is missing in rows {first_few(table.index[absent])}. Give each row a time."
-        )
-    return steps, steps + 1
-
-
-def _spans(table: pd.DataFrame, name: str, timing: Timing, is_panel: bool) -> tuple[Array, Array]:
-    if is_panel:
-        return _panel_spans(table, name, timing)
-    spells, clock = timing.spells, timing.clock
-    bounds = [np.full(len(table), -np.inf), np.full(len(table), np.inf)]
-    if spells is not None and has_spells(table, spells):
-        for k, bound in enumerate(spells):
-            if bound is not None:
-                values = column(table, bound, name, "spells")
-                times = clock.to_floats(values, f"Column {bound!r} of {name}")
-                bounds[k] = np.where(np.isnan(times), bounds[k], times)
-    if (backwards := bounds[0] >= bounds[1]).any():
-        raise InputError(
-            f"Rows {first_few(table.index[backwards])} of {name} do not stop after they start "
-            f"(columns {spells}). A spell is [start, stop); correct or remove them."
-        )
-    return bounds[0], bounds[1]
-
-
-def _clash_error(timeline: Timeline, table: str, offenders: str, is_panel: bool) -> InputError:
-    if is_panel:
-        return InputError(
-            f"{table} has duplicated rows within one step for {offenders}. Keep one row for each "
-            "step, or check time_step=."
-        )
-    if timeline.varies:
-        return InputError(
-            f"The spells in {table} overlap for {offenders}. "
-            "End each row no later than the next one starts."
-        )
-    return InputError(
-        f"{table} has duplicated rows for {offenders}. Keep one row for each, "
-        "or, if the rows hold at different times, add the events' time column or pass "
-        "spells=(start, stop)."
-    )
-
-
 def read_nodes(
-    nodes: pd.DataFrame, node: Any, used: Collection[str], timing: Timing, missing: str
+    nodes: pd.DataFrame,
+    node: Any,
+    used: Collection[str],
+    events: tuple[pd.Series, Array],
+    timing: Timing,
+    missing: str,
 ) -> NodeTable:
-    """Check one side's nodes and keep the attributes that the formula uses."""
+    """Check one side's nodes and keep the attributes that the formula uses.
+
+    `events` has this side's ids in the events, and their times.
+    """
     ids = node_ids(nodes, node)
     listed = distinct_ids(ids)
     position = find_ids(ids, listed)
-    is_panel = timing.is_panel(nodes, position)
-    start, stop = _spans(nodes, "nodes", timing, is_panel)
+    is_dated = timing.has_times(nodes)
+    if is_dated and len(listed) == len(nodes):
+        codes = find_ids(events[0], listed)
+        is_dated = timing.time not in used and timing.dates_single_rows(
+            nodes, "nodes", position, (codes[codes >= 0], events[1][codes >= 0]), "error"
+        )
+    start, stop = timing.spans(nodes, "nodes", is_dated)
     order = np.lexsort((start, position))
     timeline = Timeline(position[order], start[order], stop[order])
     if len(clash := timeline.clashes()):
-        raise _clash_error(
-            timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]), is_panel
+        raise clash_error(
+            timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]), is_dated
         )
-    complete = np.ones(len(listed), dtype=bool)
+    lacking = np.zeros(len(nodes), dtype=bool)
     for name in used:
-        gaps = np.unique(position[unusable(column(nodes, name, "nodes"))])
-        if len(gaps) and missing == "raise":
-            raise missing_error(name, "nodes", listed[gaps], "node")
-        complete[gaps] = False
-    code = np.where(complete, np.cumsum(complete) - 1, -1)
-    rows = order[complete[position[order]]]
+        lacking |= unusable(column(nodes, name, "nodes"))
+        if lacking.any() and missing == "raise":
+            raise missing_error(name, "nodes", listed[np.unique(position[lacking])], "node")
+    kept = np.bincount(position[~lacking], minlength=len(listed)) > 0
+    code = np.where(kept, np.cumsum(kept) - 1, -1)
+    rows, gaps = order[~lacking[order]], None
+    if len(lost := order[(lacking & kept[position])[order]]):
+        gaps = Timeline(code[position[lost]], start[lost], stop[lost])
+        gaps = Attributes(gaps).in_whole_steps(timing.clock).timeline
+        timing.notes.append(
+            f"Dropped {counted(len(lost), 'row')} of nodes with missing values, as not at risk."
+        )
     if len(rows) == 0:
         raise InputError("nodes has no complete row. Check the table and the formula's columns.")
     values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
@@ -208,7 +153,7 @@ def read_nodes(
         )
         changing = tuple(map(str, nodes.columns[(now != before).any(axis=0)]))
     attributes = Attributes(timeline, values).in_whole_steps(timing.clock)
-    return NodeTable(listed, code, attributes, first_rows, changing)
+    return NodeTable(listed, code, attributes, first_rows, changing, gaps)
 
 
 def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:
@@ -229,87 +174,3 @@ def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:
             if len(levels) <= _MAX_COLOURED_LEVELS and names.is_unique:
                 columns[str(name)] = pd.Categorical.from_codes(codes, names)
     return columns
-
-
-def read_dyads(
-    dyads: pd.DataFrame,
-    sides: tuple[NodeTable, NodeTable],
-    used: Collection[str],
-    timing: Timing,
-    counts: Any,
-    options: Options,
-    labels: Labels,
-    notes: list[str],
-) -> tuple[Attributes, bool]:
-    """Check the dyads and keep the covariates that the formula uses; say if they are a panel."""
-    codes = []
-    for name, keyword, side in zip(labels.columns, ("sender", "receiver"), sides, strict=False):
-        ids = column(dyads, name, "dyads", keyword)
-        if (absent := absent_ids(ids)).any():
-            raise InputError(
-                f"Column {name!r} of dyads is missing in rows {first_few(dyads.index[absent])}. "
-                "Give each row both ids, or remove it."
-            )
-        codes.append(side.encode(ids, f"Column {name!r} of dyads", options.missing == "raise"))
-    (i, no_sender), (j, no_receiver) = codes
-    if n_unknown := (no_sender | no_receiver).sum():
-        notes.append(
-            f"Dropped {counted(n_unknown, 'row')} of dyads with ids that are not in nodes."
-        )
-    rows = np.flatnonzero((i >= 0) & (j >= 0) & ((i != j) | (not options.drops_loops)))
-    if len(rows) == 0:
-        raise InputError("dyads lists no pair of the network. Add its rows, or leave it out.")
-    is_panel = timing.is_panel(dyads, (i * len(labels.receivers) + j)[rows])
-    start, stop = _spans(dyads, "dyads", timing, is_panel)
-    barred = np.zeros(len(dyads), dtype=bool)
-    # An unknown count is not a count of zero.
-    for name in [*used, *[counts] * (is_panel and counts in dyads.columns)]:
-        gaps = rows[unusable(column(dyads, name, "dyads"))[rows]]
-        if len(gaps) == len(rows) or (len(gaps) and options.missing == "raise"):
-            raise missing_error(name, "dyads", dyads.index[gaps])
-        barred[gaps] = True
-    if barred.any():
-        notes.append(
-            f"Dropped {counted(barred.sum(), 'row')} of dyads with missing values, as not at risk."
-        )
-    i, j = i[rows], j[rows]
-    if options.undirected:
-        rows, i, j = _both_orders(dyads[list(used)], rows, i, j, start, stop)
-    n_receivers = len(labels.receivers)
-    order = np.lexsort((start[rows], i * n_receivers + j))
-    rows = rows[order]
-    timeline = Timeline((i * n_receivers + j)[order], start[rows], stop[rows])
-    if len(clash := timeline.clashes()):
-        pairs = np.divmod(np.unique(timeline.key[clash]), n_receivers)
-        raise _clash_error(timeline, "dyads", labels.name_pairs(*pairs), is_panel)
-    # Barred rows never reach the formula; they borrow a complete row's values.
-    source = np.where(barred[rows], rows[np.argmin(barred[rows])], rows)
-    values = {name: plain_values(dyads[name].iloc[source]) for name in used}
-    attributes = Attributes(timeline, values, barred[rows] if barred.any() else None)
-    return attributes.in_whole_steps(timing.clock), is_panel
-
-
-def _both_orders(
-    values: pd.DataFrame, rows: Array, i: Array, j: Array, start: Array, stop: Array
-) -> tuple[Array, Array, Array]:
-    """Add each row's mirror image, unless the table already has it with equal values."""
-    content = [start[rows], stop[rows], *(pd.factorize(values[name])[0][rows] for name in values)]
-    given = pd.MultiIndex.from_arrays([i, j, *content])
-    lacking = ~pd.MultiIndex.from_arrays([j, i, *content]).isin(given)
-    return np.append(rows, rows[lacking]), np.append(i, j[lacking]), np.append(j, i[lacking])
-
-
-def fill_values(dyad_fill: Any, used: Collection[str]) -> dict[str, Any] | None:
-    """The value of each used covariate for pairs that the dyads omit."""
-    if dyad_fill is None:
-        return None
-    fill = {
-        name: dyad_fill.get(name) if isinstance(dyad_fill, dict) else dyad_fill for name in used
-    }
-    for name, value in fill.items():
-        if not pd.api.types.is_scalar(value) or unusable(pd.Series([value]))[0]:
-            raise InputError(
-                f"dyad_fill gives {value!r} for {name!r}. Pass one finite value, "
-                "or a dictionary with one for each dyads column in the formula."
-            )
-    return {name: getattr(value, "item", lambda v=value: v)() for name, value in fill.items()}

@@ -7,11 +7,12 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, first_few
-from dcnet._data.events import drop_self_loops, read_events
+from dcnet._data.events import read_events
 from dcnet._data.from_tables import check_size
 from dcnet._data.meaning import Ledger
-from dcnet._data.network import Attributes, Labels, Network, Options
-from dcnet._data.window import cut_to_window
+from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
+from dcnet._data.risk import RiskSet
+from dcnet._data.roles import assign_roles
 from dcnet._time.dates import TimeCode
 from dcnet._values.columns import as_floats
 
@@ -53,43 +54,40 @@ def read_arrays(
         if np.shape(counts) != (len(frame),):
             raise InputError(f"counts must have one number for each of the {len(frame)} rows.")
         frame = frame.assign(counts=np.asarray(counts))
-    events = read_events(
-        frame,
-        _COLUMNS,
-        "counts" if "counts" in frame else None,
-        time_step,
-        options,
-        ledger,
-        TimeCode(),
-    )
-    codes = [_whole_codes(events.sender), _whole_codes(events.receiver)]
+    name, chosen = "counts" if "counts" in frame else None, np.ones(len(frame), dtype=bool)
+    table = read_events(frame, _COLUMNS, name, chosen, time_step, TimeCode(), options, ledger)
+    codes = [_whole_codes(ids, table.has_place) for ids in (table.sender, table.receiver)]
     shape = _shape(codes, exog, n_nodes, options)
     check_size(*shape, options)
-    log = drop_self_loops(events.coded(*codes), options, ledger.notes)
-    seen = cut_to_window(log, window, events, options, ledger)
     senders, receivers = (pd.RangeIndex(n, name="node") for n in shape)
+    labels, nodes = Labels(senders, receivers, table.clock), [Attributes.bare(n) for n in shape]
+    log = EventLog(codes[0], codes[1], table.time, table.count)
+    risk = RiskSet(options, shape[1], (nodes[0].timeline, nodes[1].timeline))
+    roles = assign_roles(table, log, [], risk, window, False, labels, ledger)
+    events, earlier = roles.split(log)
     return Network(
-        events=seen.events,
-        earlier=seen.earlier,
-        senders=Attributes.bare(shape[0]),
-        receivers=Attributes.bare(shape[1]),
+        events=events,
+        earlier=earlier,
+        senders=nodes[0],
+        receivers=nodes[1],
         dyads=None,
         dyad_fill=None,
-        axis=seen.axis,
+        axis=roles.axis,
         options=options,
-        labels=Labels(senders, receivers, events.clock),
-        counting=events.counting,
+        labels=labels,
+        counting=table.counting,
+        excluded=roles.excluded,
     )
 
 
-def _whole_codes(ids: pd.Series) -> Array:
+def _whole_codes(ids: pd.Series, given: Array) -> Array:
     codes = as_floats(pd.to_numeric(ids, errors="coerce"))
-    if (bad := ~((codes >= 0) & (codes == np.round(codes)))).any():
+    if (bad := given & ~((codes >= 0) & (codes == np.round(codes)))).any():
         raise InputError(
             f"The {ids.name} column of endog must hold node codes 0, 1, 2, ...; got "
             f"{first_few(ids[bad].unique())}. For labels use DCCoxNetwork.from_formula."
         )
-    return codes.astype(np.int64)
+    return np.where(given, codes, -1).astype(np.int64)
 
 
 def _shape(

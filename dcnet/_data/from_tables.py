@@ -3,46 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few, suggestion
 from dcnet._data.attributes import (
     NodeTable,
-    Spells,
-    Timing,
     colouring_columns,
-    fill_values,
-    has_spells,
     node_ids,
-    read_dyads,
     read_nodes,
     refuse_row_numbers,
 )
-from dcnet._data.events import EventColumns, drop_self_loops, read_events, select_rows
-from dcnet._data.marks import WholeTable, read_marked
+from dcnet._data.dyads import DyadTable, fill_values, read_dyads
+from dcnet._data.events import EventTable, read_events
+from dcnet._data.marks import read_marked
 from dcnet._data.meaning import Ledger
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
-from dcnet._data.window import cut_to_window
+from dcnet._data.risk import RiskSet
+from dcnet._data.roles import assign_roles
+from dcnet._data.selection import Selector
+from dcnet._data.timing import Spells, Timing, has_spells
 from dcnet._time.dates import TimeCode
 from dcnet._values.columns import column, require_name
 from dcnet._values.frames import require_frame
-from dcnet._values.ids import distinct_ids, find_ids, gather_ids
+from dcnet._values.ids import absent_ids, distinct_ids, find_ids, gather_ids
 
 _COUNTS = "counts="
 
 
 @dataclass(frozen=True)
 class Tables:
-    """The user's tables, with the names of their special columns."""
+    """The user's tables, with the names of their special columns. The subset is `chosen`."""
 
     events: pd.DataFrame
     nodes: tuple[pd.DataFrame, pd.DataFrame] | None
     dyads: pd.DataFrame | None
-    whole: WholeTable
+    chosen: Array
+    selector: Selector
     columns: tuple[Any, Any, Any] = ("sender", "receiver", "time")
     node: Any = "node"
     counts: Any = None
@@ -77,19 +79,21 @@ class Tables:
             nodes = tuple(require_frame(side, "nodes").copy(deep=False) for side in nodes)
         elif nodes is not None:
             nodes = (require_frame(nodes, "nodes"),) * 2
-        is_both = dyads is events and subset is not None and names["spells"] is None
         events = require_frame(events, "events")
         if not pd.api.types.is_hashable(counts := names["counts"]):
             events, names["counts"] = _with_counts(events, counts), _COUNTS
-        whole = WholeTable(events, np.full(len(events), subset is None), scope)
+        selector = Selector(events, names["columns"][2], names["code"], scope)
+        chosen = np.full(len(events), subset is None)
         if subset is not None:
-            whole.chosen[rows := select_rows(events, subset, scope)] = True
-            events = events.iloc[rows]
+            chosen[rows := selector.positions(subset)] = True
+            if len(again := rows[pd.Index(rows).duplicated()]):  # labels may name a row twice
+                events, chosen = (
+                    pd.concat([events, events.iloc[again]]),
+                    np.append(chosen, chosen[again]),
+                )
+                selector = replace(selector, events=events)
         dyads = None if dyads is None else require_frame(dyads, "dyads")
-        keys = [name for name in names["columns"][:2] if name in events.columns]
-        if is_both and keys and dyads.duplicated(keys).any():
-            dyads = events  # or the rows that a panel's subset leaves out would count as zeros
-        tables = cls(events, nodes, dyads, whole, **names)
+        tables = cls(events, nodes, dyads, chosen, selector, **names)
         if options.risk_set == "dyads" and dyads is None:
             raise InputError('risk_set="dyads" needs the table of pairs at risk: pass dyads=.')
         if tables.spells is not None:
@@ -109,6 +113,19 @@ class Tables:
                 f"Neither nodes nor dyads has the columns spells={spells!r}."
                 f"{suggestion(spells[0], names)} Add them to the table that changes in time."
             )
+
+    @cached_property
+    def spare_dyads(self) -> Array:
+        """If the dyads repeat the events row for row, those outside the subset may be flawed."""
+        assert self.dyads is not None
+        repeats = not self.chosen.all() and all(
+            name in self.dyads.columns
+            and self.dyads[name]
+            .reset_index(drop=True)
+            .equals(self.events[name].reset_index(drop=True))
+            for name in self.columns
+        )
+        return ~self.chosen if repeats else np.zeros(len(self.dyads), dtype=bool)
 
     def formula_columns(self) -> dict[str, list[str]]:
         """The columns that a formula can name, by their source."""
@@ -131,7 +148,8 @@ def _with_counts(events: pd.DataFrame, counts: Any) -> pd.DataFrame:
         raise InputError("counts must name a column of events, or have one value for each row.")
     if isinstance(counts, pd.Series) and not counts.index.equals(events.index):
         raise InputError("counts has another index than events. Add it to them, and pass its name.")
-    return events.assign(**{_COUNTS: counts})
+    is_foreign = type(counts).__module__.startswith(("polars", "pyarrow"))
+    return events.assign(**{_COUNTS: np.asarray(counts) if is_foreign else counts})
 
 
 def read_network(
@@ -140,53 +158,89 @@ def read_network(
     options: Options,
     window: Any,
     dyad_fill: Any,
-    marks: Collection[tuple[Any, str | None]],
+    history: Collection[tuple[Any, str | None]],
     ledger: Ledger,
 ) -> Network:
     """Check and code the tables. `used` lists the formula's columns by source.
 
-    `marks` has the (weight, where) of each history term that has either.
+    `history` has the (weight, where) of each history term.
     """
-    notes = ledger.notes
-    events = read_events(
-        tables.events, tables.columns, tables.counts, tables.time_step, options, ledger, tables.code
+    notes, chosen = ledger.notes, tables.chosen
+    table = read_events(
+        tables.events,
+        tables.columns,
+        tables.counts,
+        chosen,
+        tables.time_step,
+        tables.code,
+        options,
+        ledger,
     )
-    timing = Timing(tables.spells, tables.columns[2], events.clock)
-    sides = _read_sides(tables, events, timing, used, marks, options, notes)
-    labels = Labels(sides[0].labels, sides[1].labels, events.clock, tables.columns)
-    log = _code_events(events, sides, labels, options, notes)
-    log = drop_self_loops(log, options, notes)
-    dyads = None
-    if tables.dyads is not None:
-        dyads, is_panel = read_dyads(
-            tables.dyads, sides, used["dyad"], timing, tables.counts, options, labels, notes
+    marks = {
+        key: None if key[1] is None else tables.selector.matching(key[1], "where")
+        for key in history
+        if key != (None, None)
+    }
+    named = np.any([chosen & table.complete, *(x for x in marks.values() if x is not None)], axis=0)
+    timing = Timing(tables.spells, tables.columns[2], table.clock, notes)
+    sides = _read_sides(tables, table, named, timing, used, options)
+    labels = Labels(sides[0].labels, sides[1].labels, table.clock, tables.columns)
+    log, lost_nodes = _code_events(table, sides, labels, options)
+    risk = RiskSet(
+        options,
+        len(labels.receivers),
+        (sides[0].attributes.timeline, sides[1].attributes.timeline),
+        (sides[0].gaps, sides[1].gaps),
+    )
+    listed = _read_dyads(
+        tables, table, log, sides, used["dyad"], dyad_fill, timing, options, labels
+    )
+    if listed is not None:
+        risk = replace(
+            risk,
+            dyads=Attributes(
+                listed.timeline, {}, listed.lacking if listed.lacking.any() else None
+            ).in_whole_steps(table.clock),
+            exhaustive=options.risk_set == "dyads" or dyad_fill is None,
+            n_dated_rows=len(listed.table) * listed.is_dated,
         )
-        log = _drop_barred(log, dyads, len(labels.receivers), notes)
-        if not used["dyad"] and options.risk_set == "all" and not is_panel:
-            dyads = None
-    seen = cut_to_window(log, window, events, options, ledger)
+    reads_history = any(where is None for _, where in history)
+    roles = assign_roles(table, log, lost_nodes, risk, window, reads_history, labels, ledger)
     check_size(len(labels.senders), len(labels.receivers), options)
+    dyads = None
+    if listed is not None:
+        times = table.clock.nameable_step(np.nan_to_num(log.time))
+        keys, left_out = np.where(table.has_place, risk.keys(log), -1), ~chosen & roles.is_panel
+        barred = listed.barred(keys, times, left_out, tables.counts, options.missing, notes)
+        dyads = listed.attributes(barred).in_whole_steps(table.clock)
+    if tables.nodes is None and options.effects != "both" and not roles.is_panel:
+        ends = (table.sender, log.sender), (table.receiver, log.receiver)
+        if len(ids := gather_ids([own[(codes < 0) & table.complete] for own, codes in ends])):
+            notes.append(
+                f"Left out {counted(len(ids), 'node')} with no event in the subset "
+                f"({first_few(ids)}); nodes= keeps them at risk."
+            )
     marked = None
     if marks:
         marked = read_marked(
-            tables.whole, marks, tables.counts, sides, labels, seen.axis.window, options, notes
+            tables.events, table, log, roles, marks, tables.counts, sides, labels, options, notes
         )
-    fill = fill_values(dyad_fill, used["dyad"])
-    shown = colouring_columns(sides[:1] if options.one_mode else sides)
+    events, earlier = roles.split(log)
     return Network(
-        events=seen.events,
-        earlier=seen.earlier,
+        events=events,
+        earlier=earlier,
         senders=sides[0].attributes,
         receivers=sides[1].attributes,
         dyads=dyads,
-        dyad_fill=fill,
-        axis=seen.axis,
+        dyad_fill=fill_values(dyad_fill, used["dyad"]),
+        axis=roles.axis,
         options=options,
         labels=labels,
-        counting=events.counting,
-        node_columns=shown,
+        counting=table.counting,
+        node_columns=colouring_columns(sides[:1] if options.one_mode else sides),
         changing=sides[0].changing + sides[1].changing,
         marked=marked,
+        excluded=roles.excluded,
     )
 
 
@@ -202,24 +256,25 @@ def check_size(n_senders: int, n_receivers: int, options: Options) -> None:
 
 def _read_sides(
     tables: Tables,
-    events: EventColumns,
+    events: EventTable,
+    named: Array,
     timing: Timing,
     used: Mapping[str, Collection[str]],
-    marks: Collection[tuple[Any, str | None]],
     options: Options,
-    notes: list[str],
 ) -> tuple[NodeTable, NodeTable]:
-    def read(table: pd.DataFrame, names: Collection[str]) -> NodeTable:
-        return read_nodes(table, tables.node, names, timing, options.missing)
+    """Without a table of nodes, they are those of the dyads and of the `named` rows of events."""
+    ends = events.sender, events.receiver
 
-    mentions = [[events.sender], [events.receiver]]
-    for where in filter(None, (where for _, where in marks)):
-        rows = tables.whole.factor(None, where, np.ones(1)) > 0
-        for own, name in zip(mentions, tables.columns, strict=False):
-            own.append(tables.whole.events[name][rows])
+    def read(table: pd.DataFrame, names: Collection[str], side: int) -> NodeTable:
+        rows = events.has_place if timing.has_times(table) else slice(0)
+        seen = ends[side][rows], events.time[rows]
+        return read_nodes(table, tables.node, names, seen, timing, options.missing)
+
+    mentions = [[ids if named.all() else ids[named]] for ids in ends]
     if tables.dyads is not None:
         for k, keyword in enumerate(("sender", "receiver")):
-            mentions[k].append(column(tables.dyads, tables.columns[k], "dyads", keyword))
+            ids = column(tables.dyads, tables.columns[k], "dyads", keyword)
+            mentions[k].append(ids[~tables.spare_dyads])
     for table, own in zip(tables.nodes or (), mentions, strict=False):
         every = mentions[0] + mentions[1] if options.one_mode else own
         refuse_row_numbers(table, tables.node, {*used["sender"], *used["receiver"]}, every)
@@ -227,13 +282,13 @@ def _read_sides(
         groups = [mentions[0] + mentions[1]] if options.one_mode else mentions
         frames = [pd.DataFrame({tables.node: gather_ids(group)}) for group in groups]
     elif not options.one_mode and tables.nodes[0] is tables.nodes[1]:
-        frames = _split_sides(tables.nodes[0], tables.node, mentions, notes)
+        frames = _split_sides(tables.nodes[0], tables.node, mentions, timing.notes)
     else:
         frames = list(tables.nodes)
     if options.one_mode:
-        side = read(frames[0], sorted({*used["sender"], *used["receiver"]}))
+        side = read(frames[0], sorted({*used["sender"], *used["receiver"]}), 0)
         return side, side
-    return read(frames[0], used["sender"]), read(frames[1], used["receiver"])
+    return read(frames[0], used["sender"], 0), read(frames[1], used["receiver"], 1)
 
 
 def _split_sides(
@@ -261,47 +316,68 @@ def _split_sides(
 
 
 def _code_events(
-    events: EventColumns,
+    table: EventTable, sides: tuple[NodeTable, NodeTable], labels: Labels, options: Options
+) -> tuple[EventLog, list[tuple[Array, str, str]]]:
+    """Code every row. With that come the rows whose nodes are lost, the reason and a note."""
+    needed = table.chosen & table.complete & (True if table.count is None else table.count > 0)
+    ends, strict = (table.sender, table.receiver), needed & (options.missing == "raise")
+    (i, no_sender), (j, no_receiver) = (
+        side.encode(ids, f"Column {name!r} of events", strict)
+        for side, ids, name in zip(sides, ends, labels.columns, strict=False)
+    )
+    ids = gather_ids([ends[0][no_sender & needed], ends[1][no_receiver & needed]])
+    note = f"Dropped {{}} of {counted(len(ids), 'id')} not in nodes ({first_few(ids)})."
+    lost = [(no_sender | no_receiver, "for ids not in nodes", note)]
+    dropped = [x for side in sides[: 2 - options.one_mode] for x in side.listed[side.code < 0]]
+    note = (
+        f"Dropped {counted(len(dropped), 'node')} with missing attributes ({first_few(dropped)}) "
+        "and their {}."
+    )
+    log = EventLog(i, j, table.time, table.count)
+    return log, [*lost, ((i < 0) | (j < 0), "for missing covariates", note)]
+
+
+def _read_dyads(
+    tables: Tables,
+    events: EventTable,
+    log: EventLog,
     sides: tuple[NodeTable, NodeTable],
-    labels: Labels,
+    used: Collection[str],
+    dyad_fill: Any,
+    timing: Timing,
     options: Options,
-    notes: list[str],
-) -> EventLog:
-    counted_rows = (
-        np.ones(len(events.time), dtype=bool) if events.count is None else events.count > 0
-    )
-    ends = events.sender, events.receiver
-    codes, unknown = zip(
-        *(
-            side.encode(
-                ids, f"Column {name!r} of events", counted_rows & (options.missing == "raise")
+    labels: Labels,
+) -> DyadTable | None:
+    """The dyads, unless they say nothing that the model needs."""
+    if (dyads := tables.dyads) is None:
+        return None
+    spare, codes, lost = tables.spare_dyads, [], np.zeros(len(dyads), dtype=bool)
+    for name, side in zip(labels.columns, sides, strict=False):
+        ids, strict = dyads[name], options.missing == "raise"
+        if strict and (absent := absent_ids(ids) & ~spare).any():
+            raise InputError(
+                f"Column {name!r} of dyads is missing in rows {first_few(dyads.index[absent])}. "
+                "Give each row both ids, or remove it."
             )
-            for side, ids, name in zip(sides, ends, labels.columns, strict=False)
-        ),
-        strict=True,
+        found, unknown = side.encode(ids, f"Column {name!r} of dyads", strict & ~spare)
+        codes.append(found)
+        lost |= unknown & ~spare
+    if lost.any():
+        timing.notes.append(
+            f"Dropped {counted(lost.sum(), 'row')} of dyads with ids that are not in nodes."
+        )
+    happened = events.has_place & (log.sender >= 0) & (log.receiver >= 0)
+    happened &= (log.sender != log.receiver) | (not options.drops_loops)
+    happened &= True if log.count is None else log.count > 0
+    found_dyads = read_dyads(
+        dyads,
+        (codes[0], codes[1]),
+        spare,
+        used,
+        log[happened & timing.has_times(dyads)],
+        dyad_fill is not None,
+        timing,
+        options,
+        labels,
     )
-    log, n_strays = events.coded(*codes), 0
-    if (strays := (unknown[0] | unknown[1]) & counted_rows).any():
-        n_strays = EventLog(codes[0], codes[1], events.time, events.count)[strays].size
-        ids = gather_ids([own[marks & strays] for own, marks in zip(ends, unknown, strict=True)])
-        notes.append(
-            f"Dropped {counted(n_strays, 'event')} of {counted(len(ids), 'id')} not in nodes "
-            f"({first_few(ids)})."
-        )
-    keep = (log.sender >= 0) & (log.receiver >= 0)
-    distinct_sides = sides[:1] if options.one_mode else sides
-    if dropped := [label for side in distinct_sides for label in side.listed[side.code < 0]]:
-        notes.append(
-            f"Dropped {counted(len(dropped), 'node')} with missing attributes "
-            f"({first_few(dropped)}) and their {counted(log[~keep].size - n_strays, 'event')}."
-        )
-    return log if keep.all() else log[keep]
-
-
-def _drop_barred(log: EventLog, dyads: Attributes, n_receivers: int, notes: list[str]) -> EventLog:
-    if dyads.barred is None:
-        return log
-    row = dyads.timeline.row_at(log.sender * n_receivers + log.receiver, log.time)
-    barred = (row >= 0) & dyads.barred[row]
-    notes.append(f"Dropped their {counted(log[barred].size, 'event')}.")
-    return log[~barred]
+    return found_dyads if used or options.risk_set == "dyads" or found_dyads.is_dated else None

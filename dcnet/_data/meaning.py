@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import counted
 from dcnet._base.timeline import distinct, starts_run
-from dcnet._data.network import EventLog, Network
+from dcnet._data.network import EventLog, Network, pair_keys
 
 # Whole numbers that average this much are taken for amounts.
 _LARGE_COUNT = 1000
@@ -37,10 +38,14 @@ class Meaning:
 
 @dataclass
 class Ledger:
-    """What reading the tables has to tell the user. The `notes` also become a warning."""
+    """What reading the tables has to tell the user. The `notes` also become a warning.
+
+    `rows` counts the rows of events that were "given", and those that left for each reason.
+    """
 
     notes: list[str] = field(default_factory=list)
     guesses: dict[str, str] = field(default_factory=dict)
+    rows: dict[str, int] = field(default_factory=dict)
 
     def guess(self, keyword: str, reading: str, doubt: str = "") -> None:
         """Record a guess, with the `doubt` that makes it a close call."""
@@ -75,12 +80,9 @@ def row_sizes(counts: Array | None, counting: str) -> Array | None:
 
 
 def _quiet_size(times: Array, sizes: Array | None) -> float:
-    """The size that nine in ten of some sorted times reach; 0 if there is only one."""
-    firsts = np.flatnonzero(starts_run(times))
-    if len(firsts) < 2:
-        return 0.0
-    totals = np.diff(firsts, append=len(times)) if sizes is None else np.add.reduceat(sizes, firsts)
-    return float(np.quantile(totals, 0.1))
+    """The size that nine in ten of the distinct times reach; 0 if there is only one."""
+    totals = np.bincount(pd.factorize(times)[0], sizes)
+    return float(np.quantile(totals, 0.1)) if len(totals) > 1 else 0.0
 
 
 def comes_in_waves(times: Array, sizes: Array | None) -> bool:
@@ -89,7 +91,7 @@ def comes_in_waves(times: Array, sizes: Array | None) -> bool:
 
 
 def skips_empty_steps(times: Array, sizes: Array | None, n_empty: int, ledger: Ledger) -> bool:
-    """Guess whether steps with no rows, between sorted times with some, were not observed."""
+    """Guess whether steps with no rows, between times with some, were not observed."""
     size = _quiet_size(times, sizes)
     doubt = _is_close(size, _WAVE_EVENTS) * (
         f"Nine in ten of the other steps have {size:.0f} events or more; from {_WAVE_EVENTS} on, "
@@ -103,11 +105,11 @@ def skips_empty_steps(times: Array, sizes: Array | None, n_empty: int, ledger: L
 def _pairs_a_node(events: EventLog, undirected: bool) -> float:
     """The ordered pairs with events in the median step, for each node with events."""
     i, j = events.sender, events.receiver
-    if undirected:
-        i, j = np.minimum(i, j), np.maximum(i, j)
     sides = [np.append(i, j)] if undirected else [i, j]
     n_nodes = max(np.count_nonzero(np.bincount(side)) for side in sides)
-    pairs = np.unique(i * (j.max() + 1) + j, return_inverse=True)[1]
+    pairs = np.unique(pair_keys(i, j, max(i.max(), j.max()) + 1, undirected), return_inverse=True)[
+        1
+    ]
     cells = distinct((np.cumsum(starts_run(events.time)) - 1) * len(pairs) + pairs)
     return float(np.median(np.bincount(cells // len(pairs))) * (1 + undirected) / n_nodes)
 

@@ -27,6 +27,7 @@ class Options:
     amounts: bool | None = None
     empty_steps: str | None = None
     rich_panel: bool | None = None
+    rows: str | None = None
 
     def __post_init__(self) -> None:
         check_option("network", self.network, ("directed", "undirected", "bipartite"))
@@ -34,6 +35,8 @@ class Options:
         check_option("self_loops", self.self_loops, ("drop", "keep"))
         check_option("risk_set", self.risk_set, ("all", "dyads"))
         check_option("missing", self.missing, ("raise", "drop"))
+        if self.rows is not None:
+            check_option("rows", self.rows, ("events", "panel"))
         if self.empty_steps is not None:
             check_option("empty_steps", self.empty_steps, ("observed", "unobserved"))
         for keyword, flag in (("amounts", self.amounts), ("rich_panel", self.rich_panel)):
@@ -57,6 +60,13 @@ class Options:
     @property
     def drops_loops(self) -> bool:
         return self.one_mode and self.self_loops == "drop"
+
+
+def pair_keys(i: Array, j: Array, n_receivers: int, undirected: bool) -> Array:
+    """A key for each pair, the same in both directions if `undirected`; -1 with a code of -1."""
+    if undirected:
+        i, j = np.minimum(i, j), np.maximum(i, j)
+    return np.where((i < 0) | (j < 0), -1, i * n_receivers + j)
 
 
 @dataclass(frozen=True)
@@ -108,14 +118,16 @@ class EventLog:
 
     def followed_by(self, other: EventLog) -> EventLog:
         """These events and the others, in order of time."""
-        log = EventLog(
+        return EventLog(
             np.append(self.sender, other.sender),
             np.append(self.receiver, other.receiver),
             np.append(self.time, other.time),
             np.concatenate([own.weighted(np.ones(len(own))) for own in (self, other)]),
-        )
-        is_sorted = (log.time[1:] >= log.time[:-1]).all()
-        return log if is_sorted else log[np.argsort(log.time, kind="stable")]
+        ).in_order()
+
+    def in_order(self) -> EventLog:
+        """The events in order of time."""
+        return self if (self.time[1:] >= self.time[:-1]).all() else self[np.argsort(self.time)]
 
     @property
     def total(self) -> float:
@@ -179,7 +191,8 @@ class Labels:
 class Network:
     """Everything that a design is built from.
 
-    `events` lie in the window and `earlier` before it. A dyad's key is
+    `events` are modelled. The `earlier` ones only feed history terms: they lie before the window,
+    or are not at risk. Pairs are not at risk while they are `excluded`. A dyad's key is
     ``sender * n_receivers + receiver``. `counting` is as in `Meaning`. `node_columns` has the
     attributes that can colour a figure, for the senders and, if bipartite, then the receivers.
     Those that are `changing` in time have their first values there.
@@ -198,6 +211,7 @@ class Network:
     node_columns: dict[str, Any] = field(default_factory=dict)
     changing: tuple[str, ...] = ()
     marked: Marked | None = None
+    excluded: Timeline | None = None
 
     def __post_init__(self) -> None:
         if self.options.rich_panel and not self.axis.stepped:

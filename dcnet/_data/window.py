@@ -1,6 +1,5 @@
-"""Choosing the time that is observed, and cutting the events to it."""
+"""Choosing the time that is observed."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,13 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted
-from dcnet._base.timeline import starts_run
-from dcnet._data.events import EventColumns
+from dcnet._base.timeline import distinct
+from dcnet._data.events import EventTable
 from dcnet._data.meaning import Ledger, comes_in_waves, row_sizes, skips_empty_steps
-from dcnet._data.network import EventLog, Network, Options
+from dcnet._data.network import Network, Options
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 from dcnet._time.steps import MAX_STEPS
-
-
-@dataclass(frozen=True)
-class Observed:
-    """The events in the window and those before it, none with a count of zero."""
-
-    events: EventLog
-    earlier: EventLog
-    axis: Axis
 
 
 def refuse_irregular_waves(network: Network) -> None:
@@ -39,84 +29,98 @@ def refuse_irregular_waves(network: Network) -> None:
         )
 
 
-def _bounds(window: Any, clock: Clock) -> list[float | None]:
+def _bounds(window: Any, clock: Clock, ends: Array) -> Array:
+    """The window as floats, with the data's `ends` where it is open. A period lasts to its end."""
     if window is None:
-        return [None, None]
+        return ends
     if isinstance(window, str) or not pd.api.types.is_list_like(window) or len(window) != 2:
         raise InputError(f"window={window!r} must be a pair, (start, stop).")
-    return [None if end is None else float(clock.to_floats(end, "window")[0]) for end in window]
+    start, stop = window
+    bounds = [
+        own if given is None else clock.to_floats(given, "window")[0]
+        for own, given in zip(ends, (start, stop), strict=True)
+    ]
+    if isinstance(stop, pd.Period):
+        end = clock.to_floats(stop + 1, "window")[0]
+        bounds[1] = end if clock.step is None else max(bounds[1], np.ceil(end - 1e-6) - 1)
+    return np.array(bounds)
 
 
-def _whole_steps(log: EventLog, bounds: Array, clock: Clock) -> Axis | None:
-    """The steps whose labels lie within the bounds, less an empty step on which a bound falls."""
-    assert clock.step is not None
+def _whole_steps(table: EventTable, shown: Array, bounds: Array) -> Axis | None:
+    """The steps from bound to bound, less one on which a bound falls and which is not `shown`."""
+    assert table.clock.step is not None
     steps = np.floor(bounds)
-    is_empty = ~np.isin(steps + 0.5, log.time)
-    first = max(clock.step.first_from(bounds[:1])[0], steps[0] + is_empty[0])
-    last = steps[1] - (is_empty[1] or bounds[1] < clock.step.labels(steps[1:])[0] - 1e-9)
+    is_empty = ~np.isin(steps + 0.5, shown)
+    first, last = steps[0] + is_empty[0], steps[1] - is_empty[1]
+    if table.binned:  # part of the first step's events would lie before the window
+        first = max(first, table.clock.step.first_from(bounds[:1])[0])
     if not 0 <= last - first <= 10 * MAX_STEPS:
         return None
-    observed = np.ones(int(last - first) + 1, dtype=bool)
-    limits = min(bounds[0], first), max(bounds[1], last + 1 - 1e-6)
-    return Axis((float(first), float(last + 1)), (float(limits[0]), float(limits[1])), observed)
+    limits = float(min(bounds[0], first)), float(max(bounds[1], last + 1 - 1e-6))
+    return Axis((float(first), float(last + 1)), limits, np.ones(int(last - first) + 1, dtype=bool))
 
 
-def _with_gaps(
-    axis: Axis, log: EventLog, events: EventColumns, options: Options, ledger: Ledger
+def _unobserved(
+    steps: Array, table: EventTable, used: Array, is_panel: bool, options: Options, ledger: Ledger
+) -> Array:
+    """Mark the steps that were not observed, among those with no row in use."""
+    rows, sizes = table.has_place, row_sizes(table.count, table.counting)
+    times, chosen = table.time[rows], table.chosen[rows]
+    idle = ~np.isin(steps, distinct(table.time[used]))
+    if not idle.any():
+        return idle
+    emptied = idle & np.isin(steps, distinct(times))
+    empty = idle & ~emptied & (steps > times.min()) & (steps < times.max())
+    if options.empty_steps is not None:
+        return (empty | emptied) & (options.empty_steps == "unobserved") | (emptied & is_panel)
+    if table.binned:
+        return emptied & is_panel
+    own = None if sizes is None else sizes[rows]
+    if empty.any():
+        empty &= skips_empty_steps(times, own, int(empty.sum()), ledger)
+    if is_panel or not emptied.any():
+        return empty | emptied
+    if not comes_in_waves(times, own):
+        return empty
+    # Busy steps of an event list go whole only if they have no values, or the subset is of steps.
+    unchosen = emptied & ~np.isin(steps, times[chosen])
+    if unchosen.any():
+        of_steps = not np.isin(distinct(times[chosen]), times[~chosen]).any()
+        others = None if own is None else own[chosen]
+        doubt = (not of_steps and comes_in_waves(times[chosen], others)) * (
+            'The other steps are busy. If subset= is to skip these, pass empty_steps="unobserved".'
+        )
+        state = f"outside the subset {'not ' * of_steps}observed"
+        ledger.guess("empty_steps", f"{counted(unchosen.sum(), 'step')} {state}", doubt)
+        emptied &= ~unchosen | of_steps
+    return empty | emptied
+
+
+def observed_axis(
+    table: EventTable, used: Array, window: Any, is_panel: bool, options: Options, ledger: Ledger
 ) -> Axis:
-    """Mark the steps with no rows, between steps with some, if they were not observed."""
-    middles = axis.steps
-    empty = ~np.isin(middles, log.time[starts_run(log.time)])
-    empty &= (middles > log.time[0]) & (middles < log.time[-1])
-    skips = options.empty_steps == "unobserved"
-    if options.empty_steps is None and empty.any() and not events.binned:
-        sizes = row_sizes(log.count, events.counting)
-        skips = skips_empty_steps(log.time, sizes, int(empty.sum()), ledger)
-    return replace(axis, observed=~empty) if skips else axis
-
-
-def cut_to_window(
-    log: EventLog, window: Any, events: EventColumns, options: Options, ledger: Ledger
-) -> Observed:
-    """Split the events. Rows with a count of zero still show what was observed.
-
-    Times that were `binned` into steps have no gaps: an empty step is one with no events.
-    """
-    clock, notes = events.clock, ledger.notes
-    if len(log) == 0:
-        raise InputError(f"No events are left to fit. {' '.join(notes)}")
-    ends = clock.nameable_step(log.time[[0, -1]])
-    bounds = np.array(
-        [
-            own if given is None else given
-            for own, given in zip(ends, _bounds(window, clock), strict=True)
-        ]
-    )
-    axis = None
+    """The time observed. By default it spans the `used` rows, those with a count of zero too."""
+    if not used.any():
+        raise InputError(f"No events are left to fit. {' '.join(ledger.notes)}")
+    clock, times, axis = table.clock, table.time[used], None
+    ends = times.min(), times.max()
+    bounds = _bounds(window, clock, clock.nameable_step(np.array(ends)))
     if np.isfinite(bounds).all() and clock.step is not None:
-        axis = _whole_steps(log, bounds, clock)
-        axis = axis and _with_gaps(axis, log, events, options, ledger)
+        axis = _whole_steps(table, times if is_panel else table.time[table.has_place], bounds)
     elif np.isfinite(bounds).all() and bounds[1] > bounds[0]:
-        axis = Axis.continuous((float(bounds[0]), float(bounds[1])))
-    span = f"they run from {clock.describe_window((log.time[0], log.time[-1]))}"
+        return Axis.continuous((float(bounds[0]), float(bounds[1])))
     if axis is None:
-        if window is None:
-            cause = "All events share one time"
-        else:
-            cause = f"window={window!r} does not suit the events ({span})"
+        span = f"they run from {clock.describe_window(ends)}"
+        cause = f"window={window!r} does not suit the events ({span})"
         raise InputError(
-            f"{cause}, so the window has no finite, positive length. "
-            "Pass window=(start, stop) with start before stop, or time_step= for a single step."
+            f"{'All events share one time' if window is None else cause}, so the window has no "
+            "finite, positive length, or millions of steps. Pass window=(start, stop) with start "
+            "before stop, or time_step= for a single step."
         )
-    if log.count is not None and not log.count.all():
-        log = log[log.count > 0]
-    start, stop = axis.window
-    first, last = np.searchsorted(log.time, start), np.searchsorted(log.time, stop, "right")
-    if first == last:
-        raise InputError(f"There are no events in window={window!r}; {span}.")
-    if last - first < len(log):
-        notes.append(
-            f"Left out {counted(log.size - log[first:last].size, 'event')} outside the window; "
-            "earlier ones still feed history terms."
-        )
-    return Observed(log[first:last], log[:first], axis)
+    observed = ~_unobserved(axis.steps, table, used, is_panel, options, ledger)
+    if not observed.any():
+        return axis
+    # Skipped steps at either end are simply outside the window.
+    first, stop = observed.argmax(), len(observed) - observed[::-1].argmax()
+    span_of_steps = float(axis.window[0] + first), float(axis.window[0] + stop)
+    return Axis(span_of_steps, axis.limits, observed[first:stop])

@@ -11,7 +11,7 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
 from dcnet._base.groups import Groups, Runs
 from dcnet._base.memory import require_memory
-from dcnet._base.timeline import distinct, order_by, row_codes, starts_run
+from dcnet._base.timeline import Timeline, distinct, order_by, row_codes, starts_run
 from dcnet._data.network import Attributes, Network
 from dcnet._history.counts import Steps
 from dcnet._history.decay import Fading, subdivide
@@ -115,6 +115,9 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in history.values())]
     if dyads is not None and not dyads_in_table:
         keys.append(dyads.timeline.key)
+    in_table = dense or dyads_in_table
+    if network.excluded is not None and not in_table:
+        keys.append(network.excluded.key)
     exceptions = np.concatenate([np.empty(0, dtype=np.int64), *keys])
     if one_mode:
         reverses = exceptions % n_senders * n_senders + exceptions // n_senders
@@ -123,7 +126,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     n_rows = [len(nodes.timeline.key) for nodes in (network.senders, network.receivers)]
     spells_a_pair = n_rows[0] / n_senders + n_rows[1] / n_receivers - 1
     require_room(index, int(index.n_slots * spells_a_pair), 1, len(network.events))
-    return _Pieces(network, index, history, dyads_in_table, listed_only).lay_out()
+    return _Pieces(network, index, history, in_table, listed_only).lay_out()
 
 
 def _presence(network: Network) -> Presence | None:
@@ -158,8 +161,9 @@ def _require_every_pair(network: Network) -> None:
     assert network.dyads is not None
     listed, (n_senders, n_receivers) = distinct(network.dyads.timeline.key), network.shape
     lacking = n_senders * (n_receivers - network.options.drops_loops) - len(listed)
-    if lacking == 0 or network.senders.timeline.varies or network.receivers.timeline.varies:
-        return  # with spells, only the pieces can tell which pairs are needed
+    has_spells = network.senders.timeline.varies or network.receivers.timeline.varies
+    if lacking == 0 or has_spells or network.excluded is not None:
+        return  # then only the pieces can tell which pairs are needed
     keys = np.arange(min(len(listed) + n_senders + 5, n_senders * n_receivers))
     i, j = np.divmod(np.setdiff1d(keys, listed), n_receivers)
     proper = (i != j) | (not network.options.drops_loops)
@@ -186,8 +190,8 @@ class _Pieces:
 
     def lay_out(self) -> Layout:
         network, index = self.network, self.index
-        tables = [network.senders, network.receivers, network.dyads]
-        varies = bool(self.history) or any(t is not None and t.timeline.varies for t in tables)
+        lines = [network.senders.timeline, network.receivers.timeline, *self._pair_timelines]
+        varies = bool(self.history) or any(timeline.varies for timeline in lines)
         i, j = index.stand_ins()
         pairs = index.pair_counts()
         if index.presence is not None:  # a cell's pairs, by their share of the window
@@ -259,6 +263,11 @@ class _Pieces:
             index, pieces, np.ones(len(start), dtype=bool), sources.followed_by(of_events), weights
         )
 
+    @property
+    def _pair_timelines(self) -> list[Timeline]:
+        dyads, excluded = self.network.dyads, self.network.excluded
+        return [x for x in (dyads and dyads.timeline, excluded) if isinstance(x, Timeline)]
+
     def _keys(self, i: Array, j: Array, own_rows: Array) -> Array:
         """The pairs' keys; -1, which matches no row, for those that stand in for a whole cell."""
         return np.where(own_rows, i.astype(np.int64) * self.index.shape[1] + j, -1)
@@ -274,10 +283,8 @@ class _Pieces:
             (network.receivers.timeline, np.where(skipped, -1, j)),
         ]
         asked += [(steps.timeline, keys) for steps in self.history.values()]
-        if network.dyads is not None:
-            asked.append(
-                (network.dyads.timeline, self._keys(i, j, ~is_cell[slots] | self.dyads_in_table))
-            )
+        listed = self._keys(i, j, ~is_cell[slots] | self.dyads_in_table)
+        asked += [(timeline, listed) for timeline in self._pair_timelines]
         cuts = [(np.arange(len(slots)), np.full(len(slots), end)) for end in network.window]
         for timeline, wanted in asked:
             if timeline.varies:
@@ -310,8 +317,11 @@ class _Pieces:
             sender, receiver = np.where(is_cell, i, sender), np.where(is_cell, j, receiver)
         at_risk = wanted & (sender >= 0) & (receiver >= 0)
         dyad = None
-        if network.dyads is not None:
+        if self._pair_timelines:
             keys = self._keys(i, j, ~is_cell | self.dyads_in_table)
+        if network.excluded is not None:
+            at_risk &= network.excluded.row_at(keys, times) < 0
+        if network.dyads is not None:
             dyad = network.dyads.timeline.row_at(keys, times)
             if self.listed_only:
                 if network.options.risk_set == "all":

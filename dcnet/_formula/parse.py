@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+import patsy.parse_formula
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from dcnet._base.errors import InputError, suggestion
+from dcnet._base.errors import InputError, suggestion, warn
 from dcnet._formula.helpers import (
     HISTORY_HELPERS,
     HISTORY_KEYWORDS,
@@ -82,8 +84,9 @@ class Formula:
         }
 
     def marks(self) -> list[tuple[Any, str | None]]:
-        """The distinct (weight, where) of the history terms that have either."""
-        return list(dict.fromkeys(x.marks for x in self.variables if x.marks is not None))
+        """The distinct (weight, where) of the history terms."""
+        terms = (x for x in self.variables if x.source == "history")
+        return list(dict.fromkeys((x.weight, x.where) for x in terms))
 
     def attributes(self, factors: Sequence[int]) -> tuple[str, ...]:
         """The columns of nodes that the factors read."""
@@ -117,6 +120,7 @@ def parse_formula(
         )
     terms = [[factor.code for factor in term.factors] for term in description.rhs_termlist]
     typed = list(dict.fromkeys(code for term in terms for code in term))
+    _check_removed(text, typed)
     resolver = _Resolver(text, columns, environment)
     factors = tuple(resolver.resolve(code) for code in typed)
     positions = [tuple(map(typed.index, term)) for term in terms if term]
@@ -127,6 +131,22 @@ def parse_formula(
             raise _misplaced_offset(typed[k])
     free = tuple(term for term in positions if term[0] not in offsets)
     return Formula(text, free, factors, tuple(resolver.variables), resolver.names, offsets)
+
+
+def _check_removed(text: str, kept: list[str]) -> None:
+    """A minus removes a term, so one that was never added would be ignored."""
+    nodes, written = [patsy.parse_formula.parse_formula(text)], []
+    for node in nodes:
+        nodes += node.args
+        if node.type == "PYTHON_EXPR":
+            written.append(patsy.EvalFactor(node.token.extra).code)
+    for code in written:
+        if code in kept or written.count(code) > 1:
+            continue
+        cause = f"A minus removes a term, and {code!r} is not in the formula."
+        if code.startswith("offset("):
+            raise InputError(f"{cause} To subtract an offset, write '+ offset(-{code[6:]})'.")
+        warn(f"{cause} It was ignored; a difference is written I(a - b).", ValueWarning)
 
 
 def _misplaced_offset(typed: str) -> InputError:

@@ -55,8 +55,10 @@ class DCCoxNetwork(Model):
         gives it.
     counts : array_like of shape (m,), optional
         How many events, or how large an amount, each row stands for.
-    window, network, effects, self_loops, missing, time_step, amounts, empty_steps, rich_panel
+    window, network, effects, self_loops, missing, time_step, amounts
         As in `from_formula`.
+    empty_steps, rich_panel, rows
+        Likewise.
 
     References
     ----------
@@ -90,11 +92,12 @@ class DCCoxNetwork(Model):
         amounts: bool | None = None,
         empty_steps: str | None = None,
         rich_panel: bool | None = None,
+        rows: str | None = None,
         **unknown: object,
     ) -> None:
         reject_keywords(unknown, DCCoxNetwork.__init__)
         options = Options(
-            network, effects, self_loops, "all", missing, amounts, empty_steps, rich_panel
+            network, effects, self_loops, "all", missing, amounts, empty_steps, rich_panel, rows
         )
         exog = None if exog is None else check_exog(exog)
         n_terms = 0 if exog is None else exog.shape[2]
@@ -139,6 +142,7 @@ class DCCoxNetwork(Model):
         time_unit: str | None = None,
         empty_steps: str | None = None,
         rich_panel: bool | None = None,
+        rows: str | None = None,
         **unknown: object,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -159,7 +163,7 @@ class DCCoxNetwork(Model):
             receivers). By default the nodes are those that `data` and `dyads` name.
         dyads : DataFrame, optional
             Pair covariates, keyed by the sender and receiver columns. If this table or `nodes`
-            has the time column and repeats its keys, each row holds for its step.
+            has the time column, each row holds for its step or period.
         dyad_fill : scalar or dict, optional
             The value, or the value by column, for pairs that `dyads` omits. Without it an
             omission is an error.
@@ -186,9 +190,9 @@ class DCCoxNetwork(Model):
             or None for a column, leaves that end open.
         subset : str or array_like, optional
             A pandas query, a mask or index labels that select rows of `data`. A history term
-            with ``where=`` reads all of them.
+            with ``where=`` reads all of them. See `rows`.
         missing : {"raise", "drop"}
-            "drop" removes incomplete events, and incomplete nodes and dyads with their events.
+            "drop" removes incomplete rows of each table, and the events of such nodes and dyads.
             It also removes rows whose ids are not in `nodes`.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds your own names: 0 is the caller's namespace, -1 none.
@@ -209,6 +213,10 @@ class DCCoxNetwork(Model):
         rich_panel : bool, optional
             Whether each step has node effects of its own in `pooled` and the trend test. By default
             it has if the median step has 3 pairs with events for each node.
+        rows : {"events", "panel"}, optional
+            Whether a pair stays at risk in a step whose rows are left out, by `subset` or for a
+            missing count ("events"), or leaves with them ("panel"). By default a table with counts
+            and a row for every pair and step at risk is a panel.
 
         Returns
         -------
@@ -229,7 +237,7 @@ class DCCoxNetwork(Model):
         """
         reject_keywords(unknown, DCCoxNetwork.from_formula)
         options = Options(
-            network, effects, self_loops, risk_set, missing, amounts, empty_steps, rich_panel
+            network, effects, self_loops, risk_set, missing, amounts, empty_steps, rich_panel, rows
         )
         if isinstance(eval_env, int) and eval_env == -1:
             eval_env = {}
@@ -400,6 +408,7 @@ def _record_of(
         node_columns=network.node_columns,
         first_attribute=next((name for name in used if name in network.node_columns), None),
         changing=network.changing,
+        rows=ledger.rows,
     )
     sample = Sample(
         events=events,

@@ -23,7 +23,8 @@ class Description:
 
     `node_columns` are the attributes that can colour a figure; `first_attribute` is the first
     of them that the formula uses. Attributes that are `changing` in time have their first values in
-    `node_columns`.
+    `node_columns`. `rows` counts the rows of events that were "given", and those that left for
+    each reason; it is empty for a fit that was saved without them.
     """
 
     formula: str | None
@@ -37,6 +38,7 @@ class Description:
     node_columns: dict[str, Any]
     first_attribute: str | None
     changing: tuple[str, ...]
+    rows: dict[str, int]
 
     @property
     def window(self) -> Window:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, warn
 from dcnet._base.parallel import Workers
+from dcnet._fitting.kernels import weighting_at
 from dcnet._fitting.sample import Sample
 from dcnet._inference.likelihood import Folds, held_out_likelihood
 from dcnet._record.records import FitRecord
@@ -17,18 +21,48 @@ from dcnet._results.results import DCCoxNetworkResults
 from dcnet._values.ids import hashed
 
 
-def _content(record: FitRecord) -> dict[str, object]:
-    """What two fits must share for their likelihoods to be of the same thing."""
+def _sums(sample: Sample) -> tuple[Array, Array]:
+    """Sums over the events, and over the time at risk, under arbitrary weights.
+
+    Two samples have the same sums only if they have the same events, or risk set.
+    """
+    rng, events, axis = np.random.default_rng(0), sample.events, sample.axis
+    u, v = (rng.uniform(0.5, 1.5, n) for n in sample.shape)
+    v = u if sample.undirected else v
+    marks = u[events.sender] * v[events.receiver] * (2 + np.sin(events.time - axis.window[0]))
+    pieces, exposures = sample.design.pieces, []
+    at_risk = replace(pieces, weight=1.0 * (pieces.weight > 0))
+    for width in (np.inf, sample.length + 1):
+        weighting = weighting_at("gaussian", axis.middles(3)[0], width, axis)
+        n_pairs = weighting.design(sample.design).index.slot_totals(u, v)
+        exposures.append(pieces.owner.sum(weighting.exposure(at_risk)) @ n_pairs)
+    return np.array([events.total, events.weighted(marks).sum()]), np.array(exposures)
+
+
+def _content(record: FitRecord) -> dict[tuple[str, str], Any]:
+    """What two fits must share for their likelihoods to be of the same thing, with the remedy."""
     description, sample = record.model.description, record.model.require_sample("compare()")
-    events = sample.events
-    keys = sample.pair_keys(events.sender, events.receiver)
-    sums = [events.weighted(np.sin(x)).sum() for x in (keys, events.time)]
+    clock, (events, exposure) = description.labels.clock, _sums(sample)
+    same = "Fit them to the same tables, with the same window= and subset=."
+    ends = list(clock.to_index(clock.ends(description.window)))
     return {
-        "kinds of network": (description.options.network, description.options.self_loops),
-        "nodes": [list(description.nodes(side)) for side in (0, 1)],
-        "windows or time steps": (description.window, description.labels.clock),
-        "events": [f"{x:.8g}" for x in (events.total, *sums)],
+        ("kinds of network", same): (description.options.network, description.options.self_loops),
+        ("nodes", same): [list(description.nodes(side)) for side in (0, 1)],
+        ("windows or time steps", same): (ends, clock.step and clock.describe_step()),
+        ("units: amounts and events", "Give them the same amounts=."): sample.amounts,
+        ("events, or amounts in different units", same): events,
+        (
+            "risk sets",
+            "Check risk_set=, spells= and empty_steps=, and drop the rows in which any of the "
+            "models has missing values from all of them.",
+        ): exposure,
     }
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray):
+        return np.allclose(first, second, rtol=1e-10, atol=0)
+    return bool(first == second)
 
 
 def _folds(record: FitRecord, sample: Sample, count: int) -> Folds:
@@ -48,7 +82,8 @@ def compare(
     Parameters
     ----------
     results : dict
-        Two or more fits, by name. They may differ in formula, node effects and bandwidth.
+        Two or more fits, by name. They may differ in formula, node effects and bandwidth, but
+        not in their events, their risk set or whether the counts are amounts.
     folds : int
         The number of folds. Each holds whole dyads, and is the same for every fit.
     n_jobs : int, optional
@@ -88,11 +123,12 @@ def compare(
     records = {name: fit.record for name, fit in results.items()}
     (first, wanted), *others = ((name, _content(record)) for name, record in records.items())
     for name, content in others:
-        if differing := [key for key in wanted if content[key] != wanted[key]]:
-            raise InputError(
-                f"{first!r} and {name!r} have different {differing[0]}, so their likelihoods "
-                "cannot be compared. Fit them to the same tables, with the same window=."
-            )
+        for (what, remedy), value in wanted.items():
+            if not _agree(value, content[what, remedy]):
+                raise InputError(
+                    f"{first!r} and {name!r} have different {what}, so their likelihoods cannot "
+                    f"be compared. {remedy}"
+                )
     scores = {}
     for name, record in records.items():
         sample = record.model.require_sample("compare()").unit_free()

@@ -114,11 +114,11 @@ def _was_rich_panel(model: State) -> bool:
 
 def _model_from_2(model: State) -> State:
     meaning = {"counting": model["counting"], "rich_panel": _was_rich_panel(model), "guesses": {}}
-    return model | {"meaning": meaning}
+    return model | {"meaning": meaning, "rows": {}}
 
 
 def _from_2(state: State) -> State:
-    """Format 2 kept no record of its guesses."""
+    """Format 2 kept no record of its guesses, or of the rows that it left out."""
     if state["kind"] == "results":
         return state | {"model": _model_from_2(state["model"])}
     return _model_from_2(state) if state["kind"] == "model" else state

@@ -137,7 +137,7 @@ def _model(model: ModelRecord) -> State:
     description, labels = model.description, model.description.labels
     shares_nodes = description.options.one_mode
     return {
-        **_fields(description, "formula n_events notes first_attribute changing"),
+        **_fields(description, "formula n_events notes first_attribute changing rows"),
         "meaning": _fields(description.meaning, "counting rich_panel guesses"),
         "axis": _fields(description.axis, "window limits observed"),
         "step": labels.clock.step and _fields(labels.clock.step, "unit size origin day"),
@@ -145,7 +145,7 @@ def _model(model: ModelRecord) -> State:
         "terms": _terms(description.terms),
         "options": _fields(
             description.options,
-            "network effects self_loops risk_set missing amounts empty_steps rich_panel",
+            "network effects self_loops risk_set missing amounts empty_steps rich_panel rows",
         ),
         "clock": _fields(labels.clock, "kind origin unit zone period"),
         "time_code": _fields(labels.clock.code, "pattern unit"),
@@ -187,6 +187,7 @@ def _read_model(state: State) -> ModelRecord:
         {k: unpack_column(values) for k, values in state["node_columns"].items()},
         state["first_attribute"],
         state["changing"],
+        state["rows"],
     )
     sample = state["sample"] and _read_sample(state["sample"], description)
     feedback = state["feedback"] and _read_feedback(state["feedback"])

@@ -44,7 +44,7 @@ def pack(value: Any, strict: bool = False) -> Any:
         "patsy",
     ):
         return {"kind": "module", "value": value.__name__}
-    if isinstance(value, np.ufunc) and value is getattr(np, value.__name__, False):
+    if isinstance(value, np.ufunc) and hasattr(np, value.__name__):
         return {"kind": "ufunc", "value": value.__name__}
     for kind, (cls, _) in _FROM_TEXT.items():
         if isinstance(value, cls):

@@ -47,6 +47,11 @@ class Axis:
         """Whether a time in the window is observed."""
         return self.observed is None or bool(self.observed[int(time - self.window[0])])
 
+    def covers(self, times: Array) -> Array:
+        """Mark the times, which with steps are their middles, that are observed."""
+        inside = (times >= self.window[0]) & (times <= self.window[1])
+        return np.isin(times, self.steps) if self.stepped else inside
+
     def fits_alone(self, width: float) -> bool:
         """Whether a bandwidth is below one step, and so takes each step alone."""
         return self.stepped and width < 1 - 1e-6

@@ -35,13 +35,13 @@ class Step:
     """Step k begins at ``origin + k * size``, in the `unit` "plain", "day" or "month".
 
     Plain steps are in the clock's own units. The data name a step of months by its `day` in the
-    first month, or by its last day.
+    first month, or by its last day. A fraction of a `day` is the time of day by which they name it.
     """
 
     unit: str
     size: float
     origin: float
-    day: int = 1
+    day: float = 1
 
     @property
     def length(self) -> float:
@@ -117,9 +117,16 @@ def find_calendar_step(wall: Array) -> Step | None:
     day, size = wall - _first_days(months) + 1, _spacing(months) if np.ptp(months) else None
     if size and (wall + 1 == _first_days(months + 1)).all():
         return Step("month", size, float(months[0] + 1 - size), _LAST_DAY)
-    if size and (day == day[0]).all() and day[0] in range(1, 29):
-        return Step("month", size, float(months[0]), int(day[0]))
-    return Step("day", _spacing(days) or 1.0, float(wall[0]))
+    if size and np.ptp(day) < 1e-9 and day[0] < 29:
+        return Step("month", size, float(months[0]), float(day[0]))
+    return _from_midnight(Step("day", _spacing(days) or 1.0, float(wall[0])))
+
+
+def _from_midnight(step: Step) -> Step:
+    """Days that are named by their noon, say, still begin at midnight."""
+    if step.unit != "day":
+        return step
+    return replace(step, origin=step.origin // 1, day=1 + step.origin % 1)
 
 
 def given_step(unit: str, size: float, values: Array, found: Step | None, zero: float) -> Step:
@@ -132,6 +139,6 @@ def given_step(unit: str, size: float, values: Array, found: Step | None, zero: 
         return replace(found, size=size, origin=found.origin + shift)
     step = Step(unit, size, float(values[0]))
     if unit != "month" and len(values) > 1 and not (step.positions(values) % 1).any():
-        return step
+        return _from_midnight(step)
     step = replace(step, origin=zero)
     return replace(step, origin=zero + size * float(np.floor(step.positions(values[:1]))[0]))

@@ -217,8 +217,15 @@ def design_notes(description: Description) -> list[str]:
         notes.append(unix_note(*clock.to_index(clock.ends(description.window))))
     if axis.observed is not None and (n_gaps := len(axis.observed) - len(axis.steps)):
         notes.append(
-            f"Taken as not observed: {counted(n_gaps, 'step')} with no rows. A time there reads "
-            "the step before. A row with a count of 0 marks a step as observed."
+            f"Taken as not observed: {counted(n_gaps, 'step')} with no rows in use. A time there "
+            "reads the step before. A row with a count of 0 marks a step as observed."
+        )
+    if rows := dict(description.rows):
+        n_given = rows.pop("given")
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.items())
+        notes.append(
+            f"Rows of data: {n_given:,} given, {n_given - sum(rows.values()):,} used."
+            + f" Left out: {reasons}." * bool(rows)
         )
     if guesses := description.meaning.guesses:
         readings = "; ".join(f"{reading} ({keyword}=)" for keyword, reading in guesses.items())

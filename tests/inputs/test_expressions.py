@@ -205,7 +205,7 @@ VALUES = [
 ]
 MODEL_KEYWORDS = "formula data nodes dyads dyad_fill sender time node counts window "
 MODEL_KEYWORDS += "network spells subset missing eval_env"
-MODEL_KEYWORDS += " time_step amounts time_format time_unit"
+MODEL_KEYWORDS += " time_step amounts time_format time_unit rows empty_steps rich_panel"
 FIT_KEYWORDS = [
     "times",
     "bandwidth",
