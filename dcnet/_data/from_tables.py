@@ -352,16 +352,24 @@ def _read_dyads(
     if (dyads := tables.dyads) is None:
         return None
     spare, codes, lost = tables.spare_dyads, [], np.zeros(len(dyads), dtype=bool)
-    for name, side in zip(labels.columns, sides, strict=False):
+    ends = events.sender, events.receiver
+    for name, side, own in zip(labels.columns, sides, ends, strict=False):
         ids, strict = dyads[name], options.missing == "raise"
         if strict and (absent := absent_ids(ids) & ~spare).any():
             raise InputError(
                 f"Column {name!r} of dyads is missing in rows {first_few(dyads.index[absent])}. "
                 "Give each row both ids, or remove it."
             )
-        found, unknown = side.encode(ids, f"Column {name!r} of dyads", strict & ~spare)
+        # An id that the events have only outside the subset need not be a node.
+        needed = ~spare
+        if not events.chosen.all():
+            unused = distinct_ids(
+                own[~events.chosen & ~own.isin(own[events.chosen].unique()) & events.has_place]
+            )
+            needed &= find_ids(ids, unused) < 0 if len(unused) else True
+        found, unknown = side.encode(ids, f"Column {name!r} of dyads", strict & needed)
         codes.append(found)
-        lost |= unknown & ~spare
+        lost |= unknown & needed
     if lost.any():
         timing.notes.append(
             f"Dropped {counted(lost.sum(), 'row')} of dyads with ids that are not in nodes."

@@ -107,11 +107,11 @@ def _pairs_a_node(events: EventLog, undirected: bool) -> float:
     i, j = events.sender, events.receiver
     sides = [np.append(i, j)] if undirected else [i, j]
     n_nodes = max(np.count_nonzero(np.bincount(side)) for side in sides)
-    pairs = np.unique(pair_keys(i, j, max(i.max(), j.max()) + 1, undirected), return_inverse=True)[
-        1
-    ]
-    cells = distinct((np.cumsum(starts_run(events.time)) - 1) * len(pairs) + pairs)
-    return float(np.median(np.bincount(cells // len(pairs))) * (1 + undirected) / n_nodes)
+    n = int(max(i.max(), j.max())) + 1
+    steps = np.cumsum(starts_run(events.time)) - 1
+    cells = distinct(steps * n**2 + pair_keys(i, j, n, undirected))
+    n_pairs = np.diff(np.searchsorted(cells, np.arange(steps[-1] + 2) * n**2))
+    return float(np.median(n_pairs) * (1 + undirected) / n_nodes)
 
 
 def read_meaning(network: Network, varies: bool, ledger: Ledger) -> Meaning:

@@ -86,6 +86,9 @@ def test_rows_outside_the_subset_may_be_flawed(order):
     bad = PANEL["u"] > 0.8
     rows = PANEL.assign(x=PANEL["x"].mask(bad), y=PANEL["y"].mask(bad, -99))
     assert_glm(fit(data=rows, dyads=rows[::order], subset="y >= 0"), PANEL[~bad])
+    inside = "sender < 7 and receiver < 7"
+    res = fit(dyads=PANEL[::order], nodes=make_nodes()[:7], subset=inside)
+    assert_glm(res, PANEL.query(inside))
 
 
 def test_a_subset_picks_one_product_and_its_history():
