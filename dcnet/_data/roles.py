@@ -179,7 +179,9 @@ def _read_kind(
         is_even = len(distinct(n_rows)) == 1 or risk.n_dated_rows == len(log)
         if share >= 1 and (has_zeros or is_even):
             kind = "panel"
-        elif not has_zeros and risk.n_dated_rows != len(log):
+        elif not (
+            has_zeros or risk.n_dated_rows == len(log) or (is_even and share >= _NEARLY_FULL)
+        ):
             kind = "events"
     return kind, cells, float(share)
 

@@ -68,8 +68,11 @@ def test_the_keyword_settles_what_the_tables_do_not_show():
         fit(**options, rows="events"), PANEL.assign(y=PANEL["y"] * (PANEL["x"] < 1)), "fixed"
     )
     assert_glm(fit(**options | {"subset": "time > 2001"}), PANEL.query("time > 2001"), "fixed")
+    positive = PANEL.query("y > 0")
+    with pytest.raises(InputError, match="looks like a panel"):
+        fit(**options | {"data": positive})
     with pytest.warns(ValueWarning, match="close call.*no zeros"):
-        fit(**options | {"data": PANEL.query("y > 0")})
+        fit(**options | {"data": pd.concat([positive, positive[::3]])})
     with pytest.raises(InputError, match="needs times in steps"):
         fit("~ 1", make_events(), dyads=None, counts=None, rows="panel")
 
