@@ -11,7 +11,7 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.groups import reciprocal
 from dcnet._base.timeline import distinct, starts_run
 from dcnet._data.network import EventLog
-from dcnet._fitting.system import NodeSystem, Projection
+from dcnet._fitting.system import Projection
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 from dcnet._pairs.scaling import Scaling
@@ -60,7 +60,7 @@ def identify(
     first_scale = np.array(
         [_rescale(row, x, at_risk) for row, x in zip(pieces.z, level, strict=True)]
     )
-    fit = _project(design, rates.by_piece, effects)
+    fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
     sides = (
         (index.sender_types, fit.a, rates.matrix.row_sums(v)),
         (index.receiver_types, fit.b, rates.matrix.column_sums(u)),
@@ -90,7 +90,7 @@ def identify(
     noise = (_ROUNDING * size + 1e-10 * first_scale) / scaling.scale
     touched = np.array([pairs @ (np.abs(row) > 1e-3) for row in pieces.z])
     floor = noise**2 * touched
-    fit = _project(design, rates.by_piece, effects)
+    fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
     kept, absorbed = _sort_columns(fit.information, floor + _OWN_SHARE * np.diag(fit.squares))
     if design.varies:
         kept, absorbed = _sort_by_instants(design, effects, floor, kept, absorbed)
@@ -108,13 +108,6 @@ def _stretches(fit: Projection, kept: Array) -> Array:
     values, vectors = np.linalg.eigh(fit.information[np.ix_(kept, kept)] / np.outer(size, size))
     stretch[kept] = np.where((vectors[:, values < _FAINT] ** 2).sum(axis=1) > 1e-4, _STRETCH, 1)
     return stretch
-
-
-def _project(design: PairDesign, exposure: Array, effects: str) -> Projection:
-    """Project the covariates when all pairs at risk have the same rate."""
-    rates = Rates(design, exposure)
-    u, v = (np.ones(n) for n in design.index.shape)
-    return Projection.of(rates, NodeSystem(rates.matrix, u, v, effects))
 
 
 def _rescale(row: Array, offset: Array, at_risk: Array) -> float:
@@ -162,7 +155,7 @@ def _sort_by_instants(
     found = np.zeros(len(floor), dtype=bool), np.ones(len(floor), dtype=bool)
     for time in instants():
         instant, weight = design.at(time)
-        fit = _project(instant, weight * 1.0, effects)
+        fit = Projection.unweighted(Rates(instant, weight * 1.0), effects)
         information += fit.information
         limit += floor + _OWN_SHARE * np.diag(fit.squares)
         found = _sort_columns(information, limit)

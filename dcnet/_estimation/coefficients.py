@@ -9,8 +9,9 @@ from dcnet._base.groups import Groups, gather, reciprocal
 from dcnet._fitting.kernels import Kernel
 from dcnet._fitting.sample import Local, Sample
 from dcnet._fitting.solver import Solution
-from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
+from dcnet._fitting.spec import MIN_TERM_EVENTS, Reason, Spec
 from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import Projection
 from dcnet._pairs.rates import Rates, blocks, inner_products
 from dcnet._variance.freedom import whitenings
 from dcnet._variance.influence import Influence
@@ -36,6 +37,7 @@ class Coefficients:
     zt: Array
     raw: Array
     n_eff: Array
+    reason: Array
     fragile: Array
     correction: Array
     corrected_rates: Rates | None
@@ -51,14 +53,21 @@ class Coefficients:
 
     @property
     def params(self) -> Array:
-        """The corrected estimates, with the correction damped where it rests on no events.
+        return self.solution.gamma + self.correction
+
+    def for_nodes(self, spec: Spec) -> Array:
+        """The same, with the correction damped where it rests on no events.
 
         Far in the kernel's tail the correction is large, and would inflate rates that should
-        stay near zero. The terms that are reported get it in full. It fades smoothly below
-        that, so that node effects do not jump where a term turns thin.
+        stay near zero. It fades smoothly, so that node effects do not jump where a term turns thin.
         """
-        share = np.minimum(self.n_eff / MIN_TERM_EVENTS, 1)
-        return self.solution.gamma + self.correction * share**2 * (3 - 2 * share)
+        share, thin = np.minimum(self.n_eff / MIN_TERM_EVENTS, 1), self.thin
+        correction = self.correction * share**2 * (3 - 2 * share)
+        if spec.damping == "ridge":
+            information = self.solution.projection.information[np.ix_(thin, thin)]
+            ridge = information + self.local.weighting.roughness * np.eye(len(information))
+            correction[thin] = np.linalg.solve(ridge, information @ self.correction[thin])
+        return self.solution.gamma + correction
 
     def tally(self, sample: Sample, spec: Spec) -> Tally:
         whitened = whitenings(sample.joint, self.solution.spectrum.inverse, ~self.thin)
@@ -88,7 +97,7 @@ def describe(
             score += part @ quadratic
             excess += inner_products(part * (weights[block] - quadratic), part)
     n_eff = effective_counts(moments, spectrum) / local.weighting.roughness
-    borrowed, corrected = np.zeros(p, dtype=bool), None
+    borrowed, corrected, failure = np.zeros(p, dtype=bool), None, Reason.MOVING
     if kernel is not None:
         n_eff *= kernel.edge_discount
         if sample.design.varies and p:
@@ -97,6 +106,7 @@ def describe(
             score -= expected
             building = kernel.time < sample.history_complete
             share = _MIN_SHARE_WHILE_BUILDING if building else _MIN_SHARE_AT_TIME
+            failure = Reason.BUILDING if building else Reason.MOVING
             borrowed = np.diag(inverse @ at_time @ inverse) < share * np.diag(inverse)
         influence = replace(influence, plain=inverse @ excess @ inverse, corrected=inverse)
     correction = inverse @ score
@@ -104,8 +114,23 @@ def describe(
         correction -= solution.gamma - solution.point.gamma
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
+    reason = np.where(n_eff < MIN_TERM_EVENTS, Reason.FEW_EVENTS, failure * borrowed)
+    if spectrum.lost_terms.any() and sample.design.varies:
+        reason[_constant_terms(sample, local) & (n_eff == 0)] = Reason.CONSTANT
     n_eff *= ~borrowed
-    return Coefficients(local, solution, influence, zt, raw, n_eff, fragile, correction, corrected)
+    return Coefficients(
+        local, solution, influence, zt, raw, n_eff, reason, fragile, correction, corrected
+    )
+
+
+def _constant_terms(sample: Sample, local: Local) -> Array:
+    """Mark the terms that no events could identify under this weighting."""
+    design = sample.design.within(local.weighting.needs)
+    rates = local.weighting.rates(design, np.zeros(sample.n_terms))
+    information = Projection.unweighted(rates, sample.effects).information
+    return Spectrum(
+        information, rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
+    ).lost_terms
 
 
 def _expected_moments(solution: Solution, rates: Rates) -> tuple[Array, Array]:

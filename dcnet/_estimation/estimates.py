@@ -11,7 +11,7 @@ from dcnet._base.aliases import Array
 from dcnet._base.arrays import Arrays
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
-from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Reason, Spec
 from dcnet._variance.tally import Covariance
 
 # Per event, a variance below this is the rounding error of a perfect fit.
@@ -22,9 +22,9 @@ _NO_VARIANCE = 1e-10
 class Estimates(Arrays):
     """Arrays by term, for one fit or, with a leading axis, for many times.
 
-    Thin terms are NaN. `fragile` marks terms whose dyad variance rests on one dyad. `thin_nodes`
-    counts the thin ones among the `n_nodes` node effects at risk. `df` is infinite where quantiles
-    are normal, and `joint_df` is that of a test of the column's whole term.
+    Thin terms are NaN, for a `reason`. `fragile` marks terms whose dyad variance rests on one dyad.
+    `thin_nodes` counts the thin ones among the `n_nodes` node effects at risk. `df` is infinite
+    where quantiles are normal, and `joint_df` is that of a test of the column's whole term.
     """
 
     raw: Array
@@ -37,6 +37,7 @@ class Estimates(Arrays):
     thin_nodes: Array | int = 0
     n_nodes: Array | int = 0
     joint_df: Array | None = None
+    reason: Array | None = None
 
     @classmethod
     def of(
@@ -47,6 +48,7 @@ class Estimates(Arrays):
         covariance: Covariance,
         n_eff: Array,
         fragile: Array,
+        reason: Array | None = None,
     ) -> Estimates:
         """Convert from standardised units; `raw` is NaN already where it must be."""
         reported = n_eff >= MIN_TERM_EVENTS
@@ -61,6 +63,7 @@ class Estimates(Arrays):
             fragile & reported,
             np.array(True),
             joint_df=covariance.joint_df,
+            reason=Reason.FEW_EVENTS * ~reported if reason is None else reason,
         )
 
     @classmethod
@@ -77,6 +80,7 @@ class Estimates(Arrays):
             np.zeros(n_terms, bool),
             np.array(converged),
             joint_df=empty,
+            reason=np.full(n_terms, Reason.FEW_EVENTS * converged),
         )
 
     @property
@@ -112,7 +116,9 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
                 tally = found.tally(sample, spec)
                 cov = found.covariance(tally) if sample.n_terms else tally.covariance()
             fragile = found.fragile & (not spec.is_poisson)
-            estimates = Estimates.of(sample, found.raw, found.params, cov, found.n_eff, fragile)
+            estimates = Estimates.of(
+                sample, found.raw, found.params, cov, found.n_eff, fragile, found.reason
+            )
         del found
         n_thin = int((present < MIN_NODE_EVENTS).sum())
         yield (estimates := replace(estimates, thin_nodes=n_thin, n_nodes=len(present)))

@@ -92,7 +92,7 @@ def _profile(
     if not with_nodes:
         return Snapshot(time, for_nodes, coefficients, None, True), start
     if for_nodes is not for_coef or coefficients.correction.any():
-        held = Start(coefficients.params, start.inflow)
+        held = Start(coefficients.for_nodes(spec), start.inflow)
         nodes = solve_local(sample, for_nodes, held, spec, True)
     return Snapshot(
         time, for_nodes, coefficients, nodes if nodes.converged else None, nodes.converged

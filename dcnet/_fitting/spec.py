@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 from dcnet._base.errors import InputError
 from dcnet._fitting.kernels import SHAPES, Weighting, weighting_at
@@ -15,9 +16,22 @@ FEW_DYADS = 10.0
 _MOST_CELLS = 100_000
 
 
+class Reason(IntEnum):
+    """Why a term has no estimate. Saved fits hold these numbers."""
+
+    NONE = 0
+    FEW_EVENTS = 1
+    CONSTANT = 2  # the term does not vary among the pairs near the time
+    BUILDING = 3  # its correction fails while history builds up
+    MOVING = 4  # its correction fails, as its information lies away from the time
+
+
 @dataclass(frozen=True)
 class Spec:
-    """How to estimate. Bandwidths are in internal time units."""
+    """How to estimate. Bandwidths are in internal time units.
+
+    `damping` says how node effects take a thin term's correction; fits of format 1 have "ridge".
+    """
 
     h_nodes: float
     h_coef: float
@@ -27,6 +41,7 @@ class Spec:
     bias_correction: bool = True
     small_sample: bool = False
     control: Control = field(default_factory=Control)
+    damping: str = "fade"
 
     @property
     def spread(self) -> float:

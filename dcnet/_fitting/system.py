@@ -218,6 +218,12 @@ class Projection(Absorbed):
         return cls.from_solution(a, b, margins, rates.z_squares(system.u, system.v))
 
     @classmethod
+    def unweighted(cls, rates: Rates, effects: str) -> Projection:
+        """Project when all nodes are alike."""
+        u, v = (np.ones(n) for n in rates.design.index.shape)
+        return cls.of(rates, NodeSystem(rates.matrix, u, v, effects))
+
+    @classmethod
     def from_solution(
         cls, a: Array, b: Array, margins: tuple[Array, Array], squares: Array
     ) -> Projection:

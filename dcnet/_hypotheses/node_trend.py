@@ -184,7 +184,7 @@ class _Flips:
 
     @classmethod
     def of(cls, items: list[tuple[Array, Array]], n_items: int, unit: Array, dyad: Array) -> _Flips:
-        """From the item that each atom adds to and its contrasts there, as often as it has items."""
+        """Each entry of `items` has the item that every atom adds to, and what it adds."""
         order, n_units = len(items[0][1]), unit.max() + 1
         n_rows, columns = n_items * order, np.tile(unit.astype(np.int32), order)
         to, meetings = sparse.csc_matrix((n_rows, n_units), dtype=np.float32), []

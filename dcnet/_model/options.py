@@ -19,6 +19,7 @@ from dcnet._fitting.spec import Spec
 from dcnet._record.description import Description
 from dcnet._record.records import ModelRecord
 from dcnet._values.ids import hashed
+from dcnet._variance.tally import TALLIES
 
 _RULES = ("auto", "cv", "paper")
 
@@ -40,7 +41,7 @@ def check_spec(
     has_groups = getattr(record.require_sample("fit()").events, "group", None) is not None
     if cov_type is None:
         cov_type = "events" if method == "paper" else "group" if has_groups else "dyad"
-    check_option("cov_type", cov_type, ("dyad", "node", "events", "group"))
+    check_option("cov_type", cov_type, tuple(TALLIES))
     if cov_type == "group" and not has_groups:
         raise InputError(
             'cov_type="group" needs events in groups. Pass groups= to from_formula, or use '

@@ -46,7 +46,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         The uncorrected estimates, their estimated bias and the effective event counts.
     df : pandas.Series
         The degrees of freedom of each term's t quantiles; infinite for normal ones. A hypothesis
-        on several terms takes the least among them.
+        on several terms takes the least among them; one on a whole term, the least in any
+        direction of that term.
     converged : bool
         Whether the solver converged. If not, the estimates are NaN.
     nobs : int
@@ -130,14 +131,19 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         if (unknown := involved.any(axis=0) & self.bse.isna().to_numpy()).any():
             raise InputError(
                 f"The hypothesis involves {first_few(list(self.params.index[unknown]))}, with no "
-                "estimate here (see n_eff). Leave them out, or refit with a wider bandwidth."
+                "estimate here; summary() says why. Leave them out."
             )
         estimates = self.record.estimates
         results = LikelihoodModelResults(
             self.model, np.nan_to_num(estimates.params), np.nan_to_num(estimates.cov)
         )
+        by_column, groups = estimates.df, pd.Series(self.record.terms.groups)
+        if jointly and len(involved) > 1:  # a whole term has df that no reference level changes
+            is_tested = pd.Series(involved.any(axis=0) | self.bse.isna().to_numpy())
+            is_whole = is_tested.groupby(groups).transform("all") & np.isfinite(estimates.joint_df)
+            by_column = np.where(is_whole, estimates.joint_df, by_column)
         # scipy's F is NaN at infinity
-        df = np.where(involved, estimates.df, np.inf).min(axis=1).clip(max=1e10)
+        df = np.where(involved, by_column, np.inf).min(axis=1).clip(max=1e10)
         results.use_t, results.df_resid = self.use_t, df.min() if jointly or len(df) == 1 else df
         return results
 

@@ -63,7 +63,9 @@ class Concentration:
         """
         df = np.full(len(self.second), np.inf)
         for rows, second, fourth in self.terms:
-            inverse = np.linalg.pinv(second, 1e-10, hermitian=True)
+            # A direction can be faint because a dyad's two pairs cancel, or just by chance.
+            values, vectors = np.linalg.eigh(second)
+            inverse = vectors * reciprocal(np.maximum(values, values.mean())) @ vectors.T
             largest = np.linalg.eigvalsh(inverse @ fourth @ inverse)[-1]
             df[rows.any(axis=0)] = effective_df(np.ones(()), largest)
         return df
