@@ -18,5 +18,4 @@ class Arrays:
         return cls(**{f.name: np.array([getattr(x, f.name) for x in parts]) for f in fields(cls)})
 
     def __getitem__(self, index: Any) -> Self:
-        known = {f.name: getattr(self, f.name) for f in fields(self)}
-        return type(self)(**{k: x if x is None else x[index] for k, x in known.items()})
+        return type(self)(**{f.name: getattr(self, f.name)[index] for f in fields(self)})

@@ -102,19 +102,23 @@ class Attributes:
 
 @dataclass(frozen=True)
 class EventLog:
-    """Coded events in order of time. `count` is None when each row is one event."""
+    """Coded events in order of time. `count` is None when each row is one event.
+
+    Events with a `group` are sorted by it within a time, and by dyad within the group.
+    """
 
     sender: Array
     receiver: Array
     time: Array
     count: Array | None = None
+    group: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> EventLog:
-        count = None if self.count is None else self.count[rows]
-        return EventLog(self.sender[rows], self.receiver[rows], self.time[rows], count)
+        count, group = (x if x is None else x[rows] for x in (self.count, self.group))
+        return EventLog(self.sender[rows], self.receiver[rows], self.time[rows], count, group)
 
     def followed_by(self, other: EventLog) -> EventLog:
         """These events and the others, in order of time."""

@@ -43,6 +43,11 @@ class Terms:
     groups: tuple[str, ...] = ()
     attributes: tuple[tuple[str, ...], ...] = ()
 
+    @property
+    def joint(self) -> tuple[Array, ...]:
+        """The columns of each term."""
+        return tuple(np.flatnonzero(np.array(self.groups) == x) for x in dict.fromkeys(self.groups))
+
     def losses(self) -> str:
         """Say which columns were dropped, and why."""
         sentences = []

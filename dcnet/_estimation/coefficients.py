@@ -128,9 +128,8 @@ def _constant_terms(sample: Sample, local: Local) -> Array:
     design = sample.design.within(local.weighting.needs)
     rates = local.weighting.rates(design, np.zeros(sample.n_terms))
     information = Projection.unweighted(rates, sample.effects).information
-    return Spectrum(
-        information, rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
-    ).lost_terms
+    total = rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
+    return Spectrum(information, float(total)).lost_terms
 
 
 def _expected_moments(solution: Solution, rates: Rates) -> tuple[Array, Array]:

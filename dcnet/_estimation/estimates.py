@@ -34,10 +34,10 @@ class Estimates(Arrays):
     n_eff: Array
     fragile: Array
     converged: Array
+    joint_df: Array
+    reason: Array
     thin_nodes: Array | int = 0
     n_nodes: Array | int = 0
-    joint_df: Array | None = None
-    reason: Array | None = None
 
     @classmethod
     def of(

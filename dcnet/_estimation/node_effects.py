@@ -44,7 +44,7 @@ class NodeEstimates(Arrays):
     ceiling: Array
     n_eff: Array
     undetermined: Array
-    approximate: Array | None = None
+    approximate: Array
 
     @classmethod
     def lacking(cls, n_eff: Array) -> NodeEstimates:
@@ -198,7 +198,6 @@ class _Effects:
         for values in (result.estimate, result.std_err, result.df, result.ceiling):
             values[~determined] = np.nan
         result.undetermined[:] = reported & ~determined
-        assert result.approximate is not None
         result.approximate[reported] = is_rough & determined[reported]
 
     def _with_one_event(self, side: int) -> Array:

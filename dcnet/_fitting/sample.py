@@ -78,7 +78,7 @@ class Sample:
     An undirected network is fitted as a directed one in which each event counts half in each
     direction. A pair's rate is then the sum of its two directions. Until `history_complete`,
     history terms look back beyond the first event. With `amounts`, a row is one event of a size
-    whose unit is arbitrary. `joint` has the columns of each term that has several.
+    whose unit is arbitrary. `joint` has the columns of each term.
     """
 
     events: EventLog
@@ -90,8 +90,8 @@ class Sample:
     undirected: bool
     history_complete: float
     amounts: bool
-    rich_panel: bool = False
-    joint: tuple[Array, ...] = ()
+    rich_panel: bool
+    joint: tuple[Array, ...]
 
     def __getstate__(self) -> object:
         """Workers get the indices of the events too, so that no task sorts them again."""
@@ -212,7 +212,7 @@ class Sample:
 
     @cached_property
     def teams(self) -> Teams | None:
-        if (groups := getattr(self.events, "group", None)) is None:
+        if (groups := self.events.group) is None:
             return None
         return Teams.of(groups, self.dyad_keys(self.events.sender, self.events.receiver))
 

@@ -24,6 +24,7 @@ class Reason(IntEnum):
     CONSTANT = 2  # the term does not vary among the pairs near the time
     BUILDING = 3  # its correction fails while history builds up
     MOVING = 4  # its correction fails, as its information lies away from the time
+    UNCORRECTED = 5  # one of those two, in a fit of format 1 or 2
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,6 @@ class HeldOut:
     tally: type[Tally]
     units: list[tuple[Units, UnitInfluences]]
 
-    @property
-    def by_dyad(self) -> Array:
-        units, found = self.units[0]
-        return found.residuals[0] * (1 if units.weights is None else np.sqrt(units.weights))
-
     def difference_error(self, other: HeldOut, sample: Sample) -> float:
         """The standard error of its difference from another fit's, on the same events."""
         tally = max(self, other, key=lambda x: len(x.tally.kinds)).tally(sample, 1)

@@ -31,7 +31,7 @@ from dcnet._results.results import DCCoxNetworkResults
 from dcnet._simulation.feedback import Feedback
 from dcnet._storage import public_object, reduced
 from dcnet._time.dates import TimeCode
-from dcnet._views.notes import warn_about
+from dcnet._views.problems import warn_about
 
 _DEFAULT_TIMES = 50
 
@@ -420,6 +420,8 @@ def _record_of(
         undirected=options.undirected,
         history_complete=built.history_complete,
         amounts=meaning.counting != "events",
+        rich_panel=meaning.rich_panel and network.axis.stepped,
+        joint=built.terms.joint,
     )
     if ledger.notes:
         warn(" ".join(ledger.notes), ValueWarning)

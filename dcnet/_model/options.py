@@ -38,7 +38,7 @@ def check_spec(
     description = record.description
     check_option("kernel", kernel, tuple(SHAPES))
     check_option("method", method, ("profile", "paper"))
-    has_groups = getattr(record.require_sample("fit()").events, "group", None) is not None
+    has_groups = record.require_sample("fit()").events.group is not None
     if cov_type is None:
         cov_type = "events" if method == "paper" else "group" if has_groups else "dyad"
     check_option("cov_type", cov_type, tuple(TALLIES))

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
 from dcnet._design.build import Terms
@@ -31,13 +29,6 @@ class ModelRecord:
     sample: Sample | None
     feedback: Feedback | None
     fingerprints: dict[str, Array] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.sample is not None:
-            groups = np.array(self.description.terms.groups)
-            joint = tuple(np.flatnonzero(groups == name) for name in dict.fromkeys(groups))
-            rich = self.description.meaning.rich_panel and self.sample.axis.stepped
-            object.__setattr__(self, "sample", replace(self.sample, rich_panel=rich, joint=joint))
 
     def require_sample(self, purpose: str) -> Sample:
         if self.sample is None:

@@ -35,7 +35,8 @@ from dcnet._simulation.with_history import draw_with_history
 from dcnet._values.frames import require_frame
 from dcnet._views.blocks import blocks_of, mixing_frame
 from dcnet._views.nodes import change_frame, check_request, node_frame
-from dcnet._views.notes import estimate_notes, unread_covariates
+from dcnet._views.notes import unread_covariates
+from dcnet._views.problems import estimate_notes
 
 
 class Analyses(CoefficientTables, FitCriteria):
@@ -179,7 +180,7 @@ class Analyses(CoefficientTables, FitCriteria):
             found = replace(
                 found, estimate=found.estimate - per_unit, ceiling=found.ceiling - per_unit
             )
-        return node_frame(self._description, self.times, request, found, alpha)
+        return node_frame(self._description, self.record.spec, self.times, request, found, alpha)
 
     def node_changes(
         self, start: Time, stop: Time, side: str = "sender", alpha: float = 0.05

@@ -140,11 +140,9 @@ def compare(
                 ConvergenceWarning,
             )
     best = max(scores.values(), key=lambda score: score.total)
-    rows = []
-    for score in scores.values():
-        gaps, difference = score.by_dyad - best.by_dyad, score.total - best.total
-        variance = gaps @ gaps - difference**2 / sample.n_dyads
-        rows.append((score.total, difference, np.sqrt(max(variance, 0))))
+    rows = [
+        (x.total, x.total - best.total, x.difference_error(best, sample)) for x in scores.values()
+    ]
     names = pd.Index(list(scores), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, names, ["loglik", "difference", "std_err"])
     return table.sort_values("loglik", ascending=False)

@@ -21,7 +21,7 @@ from dcnet._record.description import Description
 from dcnet._record.records import FitRecord, PointRecord, PooledMixing
 from dcnet._variance.tally import TALLIES
 from dcnet._variance.units import lists_every_dyad
-from dcnet._views import notes
+from dcnet._views import notes, problems
 from dcnet._views.blocks import blocks_of, crossed_attributes
 
 
@@ -52,7 +52,7 @@ class Fit:
             workers = self.workers("pooled()")
             derived.pooled = estimate_pooled(workers, workers.shared, self.record.spec)
             found = derived.pooled.estimates
-            for problem in notes.pooled_problems(self.description, found) if warns else ():
+            for problem in problems.pooled_problems(self.description, found) if warns else ():
                 warn(problem, EstimationWarning if found.converged else ConvergenceWarning)
         return derived.pooled
 
@@ -100,7 +100,7 @@ class Fit:
         sample = record.model.require_sample("A time that is not one of `times`")
         times = np.array([time])
         found = next(estimate_path(sample, times, record.spec))
-        notes.warn_about(self.description, record.spec, times, Estimates.stack([found]))
+        problems.warn_about(self.description, record.spec, times, Estimates.stack([found]))
         return found
 
     def facts(self) -> dict[str, str]:
@@ -167,7 +167,7 @@ class Fit:
 
     def pooled_point(self, warns: bool = False) -> PointRecord:
         pooled = self.pooled(warns)
-        about = notes.pooled_notes(self.description, self.record.spec, pooled)
+        about = problems.pooled_notes(self.description, self.record.spec, pooled)
         return self.point(
             pooled.estimates, "Pooled coefficients (constant over time)", "Pooled", about
         )

@@ -35,7 +35,7 @@ from dcnet._results.table_hooks import TableColumn
 from dcnet._storage import public_object, save
 from dcnet._views.blocks import mixing_frame
 from dcnet._views.frames import estimate_frame
-from dcnet._views.notes import estimate_notes, pooled_notes
+from dcnet._views.problems import estimate_notes, pooled_notes
 
 _CURVE_TIMES, _PANEL_STEPS = 5, 12
 # The summary shows times that have this share of the estimates that the best time has.

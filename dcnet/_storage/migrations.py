@@ -91,7 +91,7 @@ def _from_1(state: State) -> State:
             }
     return state | {
         "model": _model_from_1(state["model"]),
-        "spec": state["spec"] | {"small_sample": False},
+        "spec": state["spec"] | {"small_sample": False, "damping": "ridge"},
         "derived": {name: kept.get(name) for name in ("band_maxima", "baseline", "method_notes")},
         "pooled": pooled,
         "mixing": {},
@@ -117,11 +117,30 @@ def _model_from_2(model: State) -> State:
     return model | {"meaning": meaning, "rows": {}}
 
 
+def _estimates_from_2(estimates: State) -> State:
+    """A raw estimate tells a failed correction (5) from too few events (1)."""
+    joint_df = np.full(estimates["df"].shape, np.inf)  # so tests take the columns' own
+    reason = np.where(np.isfinite(estimates["raw"]), 5, 1) * (estimates["n_eff"] < 3)
+    return estimates | {"joint_df": joint_df, "reason": reason}
+
+
 def _from_2(state: State) -> State:
     """Format 2 kept no record of its guesses, or of the rows that it left out."""
-    if state["kind"] == "results":
-        return state | {"model": _model_from_2(state["model"])}
-    return _model_from_2(state) if state["kind"] == "model" else state
+    if state["kind"] == "model":
+        return _model_from_2(state)
+    state = state | {"estimates": _estimates_from_2(state["estimates"])}
+    if state["kind"] == "point":
+        return state
+    pooled = state["pooled"]
+    return state | {
+        "model": _model_from_2(state["model"]),
+        "spec": {"damping": "fade"} | state["spec"],
+        "pooled": pooled and pooled | {"estimates": _estimates_from_2(pooled["estimates"])},
+        "node_effects": {
+            side: x | {"approximate": np.zeros_like(x["undetermined"])}
+            for side, x in state["node_effects"].items()
+        },
+    }
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}

@@ -41,9 +41,10 @@ from dcnet._time.steps import Step
 
 State = dict[str, Any]
 
-_EVENTS = "sender receiver time count"
-_ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes"
-_NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined"
+_EVENTS = "sender receiver time count group"
+_ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes joint_df reason"
+_NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined approximate"
+_SPEC = "h_nodes h_coef kernel method cov_type bias_correction small_sample damping"
 _LIKELIHOOD = "value n_params"
 _POINT = "title heading facts notes nobs cov_type"
 _GROUPS = "codes size"
@@ -71,7 +72,8 @@ def to_state(record: Record) -> State:
         "kind": "results",
         "model": _model(record.model),
         "spec": _fields(
-            record.spec, "h_nodes h_coef kernel method cov_type bias_correction small_sample"
+            record.spec,
+            _SPEC,
         ),
         "control": _fields(record.spec.control, "maxiter tol"),
         "rule": str(record.rule),
@@ -226,6 +228,8 @@ def _read_sample(state: State, description: Description) -> Sample:
         options.undirected,
         state["history_complete"],
         description.counting != "events",
+        description.meaning.rich_panel and description.axis.stepped,
+        description.terms.joint,
     )
 
 

@@ -12,11 +12,11 @@ from dcnet._base.aliases import Array, Ids
 from dcnet._base.errors import InputError, check_option, first_few, warn
 from dcnet._base.groups import reciprocal
 from dcnet._estimation.node_effects import NodeEstimates, Request
-from dcnet._fitting.spec import MIN_NODE_EVENTS
+from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
 from dcnet._record.description import Description
 from dcnet._values.ids import code_ids
 from dcnet._views.frames import interval_columns, quantile, time_by, two_sided
-from dcnet._views.notes import thin_nodes_note
+from dcnet._views.problems import thin_nodes_note
 
 
 def node_codes(labels: pd.Index, nodes: Any, keyword: str = "nodes") -> Array:
@@ -63,7 +63,12 @@ def check_request(
 
 
 def node_frame(
-    description: Description, times: pd.Index, request: Request, found: NodeEstimates, alpha: float
+    description: Description,
+    spec: Spec,
+    times: pd.Index,
+    request: Request,
+    found: NodeEstimates,
+    alpha: float,
 ) -> pd.DataFrame:
     """Label the effects, times by nodes, and add their intervals."""
     estimate, std_err, df, ceiling, n_eff = (
@@ -80,17 +85,17 @@ def node_frame(
         warn(
             f"{n_open:,} of {len(estimate):,} node effects are NaN although the nodes have events: "
             f"they depend on {cause}a thin term, or on groups that barely meet. Try "
-            'normalize="activity", or a wider bandwidth.',
+            'normalize="activity".',
             EstimationWarning,
         )
-    if found.approximate is not None and (n_rough := int(found.approximate.sum())):
+    if n_rough := int(found.approximate.sum()):
         warn(
             f"{n_rough:,} of {len(estimate):,} standard errors are approximate, and may be too "
             "small: those nodes depend much on others, and are too many to solve for at once. Ask "
             "for up to 32 of them with nodes=.",
             EstimationWarning,
         )
-    if note := thin_nodes_note(int(is_thin.sum()), len(estimate)):
+    if note := thin_nodes_note(int(is_thin.sum()), len(estimate), spec):
         warn(note, EstimationWarning)
     columns = {
         "estimate": estimate,

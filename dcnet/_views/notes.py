@@ -1,149 +1,24 @@
-"""What a fit must tell its user, as warnings and in the header and notes of its summary."""
+"""What a summary says about the data and the method, in its header and notes."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
-from dcnet._base.aliases import Array
-from dcnet._base.errors import counted, first_few, warn
+from dcnet._base.errors import counted
 from dcnet._data.network import EventLog
-from dcnet._estimation.estimates import Estimates
-from dcnet._estimation.pooled import Pooled
 from dcnet._fitting.sample import Sample
-from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Spec
+from dcnet._fitting.spec import Spec
 from dcnet._presentation.labels import short
 from dcnet._record.description import Description
 from dcnet._record.records import ModelRecord
 from dcnet._time.dates import unix_note
 from dcnet._values.columns import column, fingerprint
+from dcnet._views.problems import name_terms
 
 # The published node tests lose their size below about this many effective events a node.
 _PAPER_NODE_EVENTS = 20
 _PAPER_OFF_CENTRE = 0.5
-_NODE_ERROR_RATIO = 1.5
-
-
-def _names(description: Description, marked: Any) -> str:
-    """The first of the marked terms: few enough for a warning of three lines."""
-    names = [
-        x if len(x) <= 60 else short(x) for x in np.array(description.terms.names)[marked].tolist()
-    ]
-    return first_few(names, 2 if len("".join(names[:2])) < 50 else 1)
-
-
-def thin_notes(description: Description, estimates: Estimates) -> list[str]:
-    """The warnings on estimates at several times that rest on too little."""
-    notes, thin = [], estimates.thin
-    if thin.any():
-        by_level = ", merge levels or change the reference" * bool(description.terms.references)
-        n_times = len(estimates.converged)
-        where = f" at {thin.any(axis=1).sum()} of {n_times} times" * (n_times > 1)
-        notes.append(
-            f"Thin terms: {thin.any(axis=0).sum()} of {thin.shape[1]} "
-            f"({_names(description, thin.any(axis=0))}) have under {MIN_TERM_EVENTS:g} effective "
-            f"events{where}, and are NaN there. Widen the bandwidth{by_level}."
-        )
-    if estimates.fragile.any():
-        notes.append(
-            "One pair of nodes carries most of "
-            f"{_names(description, estimates.fragile.any(axis=0))} "
-            f"in {counted(estimates.fragile.sum(), 'estimate')}, whose errors can be too small. "
-            "Widen the bandwidth."
-        )
-    return notes
-
-
-def thin_nodes_note(n_thin: int, n_effects: int) -> str:
-    return bool(n_thin) * (
-        f"Thin nodes: {n_thin:,} of {n_effects:,} node effects have under {MIN_NODE_EVENTS:g} "
-        "effective event, so they have at most an upper bound. That harms no coefficient. A wider "
-        "bandwidth helps."
-    )
-
-
-def few_dyads_note(description: Description, estimates: Estimates) -> str:
-    """Name the terms whose estimates, at several times, have few degrees of freedom."""
-    few = estimates.few_dyads
-    if not few.any():
-        return ""
-    return (
-        f"A handful of dyads (df under {FEW_DYADS:g}, marked !) carry {few.sum():,} of "
-        f"{counted(few.size, 'estimate')}, in {_names(description, few.any(axis=0))}. The "
-        "intervals allow for that, but such an estimate says little about other pairs."
-    )
-
-
-def node_clustering_note(description: Description, spec: Spec, pooled: Pooled) -> str:
-    """Say so if errors clustered by node would be much larger."""
-    ratios = pooled.node_bse / pooled.estimates.bse
-    if spec.method == "paper" or not (larger := ratios > _NODE_ERROR_RATIO).any():
-        return ""
-    return (
-        f'cov_type="node" would make the pooled error of {_names(description, larger)} up to '
-        f"{ratios[larger].max():.1f} times as large. Use it if pairs that share a node may be "
-        "dependent, as when one message goes to several people."
-    )
-
-
-def convergence_note(
-    description: Description, spec: Spec, times: Array, estimates: Estimates
-) -> str:
-    """Name the times at which the solver failed."""
-    failed = [description.name_time(time) for time in times[~estimates.converged]]
-    if not failed:
-        return ""
-    remedy = "Try a wider bandwidth or a larger maxiter."
-    if spec.method == "paper":
-        remedy = 'The two-bandwidth equations may have no root there; try method="profile".'
-    return (
-        f"The solver did not converge at {len(failed)} of {counted(len(times), 'time')} "
-        f"({first_few(failed, 3, quote=False)}), where all estimates are NaN. {remedy}"
-    )
-
-
-def estimate_notes(
-    description: Description, spec: Spec, times: Array, estimates: Estimates
-) -> list[str]:
-    """The notes on estimates at several times. Some may be empty."""
-    failures = convergence_note(description, spec, times, estimates)
-    nodes = thin_nodes_note(int(np.sum(estimates.thin_nodes)), int(np.sum(estimates.n_nodes)))
-    return [
-        failures,
-        *thin_notes(description, estimates),
-        nodes,
-        few_dyads_note(description, estimates),
-    ]
-
-
-def pooled_problems(description: Description, estimates: Estimates) -> list[str]:
-    """What the pooled fit warns about."""
-    if not estimates.converged:
-        return ["The pooled fit did not converge, so it is NaN. Try a larger maxiter."]
-    return [
-        f"In the pooled fit: {x}" for x in thin_notes(description, Estimates.stack([estimates]))
-    ]
-
-
-def pooled_notes(description: Description, spec: Spec, pooled: Pooled) -> list[str]:
-    """The notes on the pooled fit. Some may be empty."""
-    few = few_dyads_note(description, Estimates.stack([pooled.estimates]))
-    by_nodes = node_clustering_note(description, spec, pooled)
-    return [
-        *pooled_problems(description, pooled.estimates),
-        few and f"In the pooled fit: {few}",
-        by_nodes,
-    ]
-
-
-def warn_about(description: Description, spec: Spec, times: Array, estimates: Estimates) -> None:
-    """Warn about failed times and thin terms."""
-    if note := convergence_note(description, spec, times, estimates):
-        warn(note, ConvergenceWarning)
-    for note in thin_notes(description, estimates):
-        warn(note, EstimationWarning)
 
 
 def unread_covariates(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) -> list[str]:
@@ -254,7 +129,7 @@ def method_notes(description: Description, spec: Spec, sample: Sample) -> list[s
     off_centre = np.abs(z.mean(axis=1)) > _PAPER_OFF_CENTRE * z.std(axis=1)
     if off_centre.any() and spec.h_nodes != spec.h_coef:
         notes.append(
-            f"Far from centred: {_names(description, off_centre)}. With two bandwidths the "
+            f"Far from centred: {name_terms(description, off_centre)}. With two bandwidths the "
             "estimates depend on where a covariate's zero lies, and can be biased. The default, "
             'method="profile", has no such dependence.'
         )

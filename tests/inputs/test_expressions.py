@@ -230,12 +230,17 @@ def attempt(changes):
     with contextlib.suppress(InputError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert DCCoxNetwork.from_formula(**given).fit(**for_fit).nobs > 0
+        return True
+    return False
 
 
 @pytest.mark.parametrize("keyword", [*MODEL_KEYWORDS.split(), *FIT_KEYWORDS])
 def test_any_one_argument_gives_a_fit_or_an_input_error(keyword):
-    for value in VALUES:
-        attempt({keyword: value})
+    usual = {"formula": "~ 1", "data": FEW, "network": "directed", "missing": "drop"}
+    usual |= {"kernel": "gaussian", "maxiter": 50, "time": "time", "sender": "sender"}
+    usual |= {"node": "node", "eval_env": {}}
+    values = [*VALUES, usual.get(keyword)]
+    assert sum(attempt({keyword: value}) for value in values) > 0, "every value was refused"
 
 
 @settings(max_examples=150)

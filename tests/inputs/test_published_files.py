@@ -337,13 +337,20 @@ PIECES = [
 ]
 
 
-@settings(max_examples=400)
-@given(
-    text=st.lists(st.sampled_from(PIECES), max_size=25).map("".join),
-    encoding=st.sampled_from(["utf-8", "cp1252", "utf-16"]),
-    header=st.sampled_from(["auto", "auto", True, None, 1]),
-)
-def test_any_text_gives_a_table_or_an_input_error(written, text, encoding, header):
-    with contextlib.suppress(InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ValueWarning)
-        assert read_table(written(text.encode(encoding)), header=header).columns.is_unique
+def test_any_text_gives_a_table_or_an_input_error(written):
+    read = []
+
+    @settings(max_examples=400)
+    @given(
+        text=st.lists(st.sampled_from(PIECES), max_size=25).map("".join),
+        encoding=st.sampled_from(["utf-8", "cp1252", "utf-16"]),
+        header=st.sampled_from(["auto", "auto", True, None, 1]),
+    )
+    def attempt(text, encoding, header):
+        with contextlib.suppress(InputError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ValueWarning)
+            assert read_table(written(text.encode(encoding)), header=header).columns.is_unique
+            read.append(text)
+
+    attempt()
+    assert len(read) > 100

@@ -54,7 +54,7 @@ def assert_same_tables(found, wanted):
 def pooled_part(res):
     """The end of the summary, less the notes that formats 1 and 2 could not keep."""
     parts = re.split(r"\n\[\d+\] ", str(res.summary()).partition("Pooled coef")[2] + "\n")
-    new = "The data were read as", "Rows of data"
+    new = "The data were read as", "Rows of data", "Thin terms"
     return [x.strip().removesuffix("Notes:") for x in parts if not x.startswith(new)]
 
 

@@ -74,5 +74,4 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     public = [name for name in (*dcnet.__all__, *dir(dcnet.DCCoxNetworkResults)) if name[0] != "_"]
-    public.remove("to_list")  # maketables calls it, and users do not
     assert [name for name in public if not re.search(rf"[`.]{name}\b", reference)] == []
