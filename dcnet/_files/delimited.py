@@ -16,7 +16,6 @@ from pandas.api.types import infer_dtype
 
 from dcnet._base.errors import InputError
 from dcnet._files.body import named_body, trimmed
-from dcnet._files.decode import as_utf8
 from dcnet._files.header import Layout, Wishes, find_layout
 from dcnet._files.infer import MISSING_NUMBERS, QUOTED_NA, Style, typed_table
 from dcnet._files.sniff import SPACE, Head, find_delimiter, split
@@ -35,14 +34,12 @@ _EXACT_FLOATS: dict[str, Any] = (
 
 def read_text(
     source: Source,
-    encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
     ids: Collection[str],
     wishes: Wishes,
 ) -> tuple[pd.DataFrame, Layout]:
-    """The typed table, and how it was laid out."""
-    source = as_utf8(source, encoding)
+    """The typed table of UTF-8 text, and how it was laid out."""
     first = source.read(_HEAD_BYTES)
     if len(first) == _HEAD_BYTES:
         first = first[: first.rfind(b"\n") + 1] or source.read()

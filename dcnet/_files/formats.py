@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 from dcnet._base.errors import InputError, first_few, warn
+from dcnet._files.decode import as_utf8
+from dcnet._files.infer import tidy_text
 from dcnet._files.r_data import read_r
 from dcnet._files.unpack import Source
 from dcnet._values.frames import from_arrow, typed_objects
@@ -111,7 +113,7 @@ def without_row_names(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _json(source: Source, _: str | None) -> pd.DataFrame:
-    text = source.read().decode("utf-8-sig")
+    text = as_utf8(source, None).read().decode()
     try:
         records = json.loads(text)
     except ValueError:
@@ -125,7 +127,17 @@ def _json(source: Source, _: str | None) -> pd.DataFrame:
         )
     # As objects, integers beside a null keep their digits.
     table = pd.DataFrame(records, dtype=object)
-    return pd.DataFrame({name: typed_objects(table[name]) for name in table.columns})
+    for name, values in table.items():
+        if pd.api.types.infer_dtype(values) == "string":
+            table[name] = values.map(tidy_text, na_action="ignore")
+            if pd.to_numeric(values, errors="coerce").count() == values.count() > 0 and (
+                name.lower() not in ("sender", "receiver", "node", "id", "time")
+            ):
+                warn(
+                    f"Column {name!r} of {source.name} has numbers in quotes, so they are text. "
+                    "Unless they are codes, convert them with pd.to_numeric."
+                )
+    return pd.DataFrame({name: typed_objects(table[name].astype(object)) for name in table.columns})
 
 
 def _json_line(line: str, number: int, source: Source) -> Any:

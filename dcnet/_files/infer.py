@@ -136,8 +136,11 @@ def _typed_column(
         )
     if not is_dates:
         _warn_if_nearly_equal(name, texts[~marks_missing], style)
-    if not is_id and not is_dates:
-        _warn_if_nearly_numbers(name, texts[~marks_missing], style)
+    if is_id and decimal and marks_missing.any() and not style.quotes_text:
+        _warn_if_nearly_numbers(name, texts, style.path)
+    elif not is_id and not is_dates:
+        n_typed = cells.nunique() - len(texts) if cells.dtype == object else 0  # in a workbook
+        _warn_if_nearly_numbers(name, texts[~marks_missing], style.path, n_typed)
     if missing and (absent := cells.isin(missing)).any():
         cells = cells.mask(absent)
     if style.quotes_text:
@@ -179,14 +182,14 @@ def _warn_if_nearly_equal(name: str, texts: pd.Series, style: Style) -> None:
         )
 
 
-def _warn_if_nearly_numbers(name: str, texts: pd.Series, style: Style) -> None:
+def _warn_if_nearly_numbers(name: str, texts: pd.Series, path: str, n_typed: int = 0) -> None:
     """A stray word or a unit turns numbers into categories, which a formula would accept."""
     number, texts = "|".join(_NUMBERS.values()), texts.astype(str)
     is_number = texts.str.fullmatch(number).to_numpy(dtype=bool)
     n_amounts = texts.str.fullmatch(f"-?[$€£¥]? ?(?:{number})(?: ?[%$€£¥]| [A-Za-z]{{1,3}})?").sum()
-    if n_amounts > max(2, len(texts) - n_amounts) and not is_number.all():
+    if n_typed + n_amounts > max(2, len(texts) - n_amounts) and not is_number.all():
         warn(
-            f"Column {name!r} of {style.path} was read as text because of "
+            f"Column {name!r} of {path} was read as text because of "
             f"{first_few(texts[~is_number].to_numpy())}. If it holds numbers, correct those cells."
         )
 

@@ -10,6 +10,7 @@ import pandas as pd
 from dcnet._base.aliases import FilePath
 from dcnet._base.errors import InputError, check_option, first_few, warn
 from dcnet._files.body import named_body, trimmed
+from dcnet._files.decode import as_utf8
 from dcnet._files.delimited import read_text
 from dcnet._files.formats import read_typed, without_row_names
 from dcnet._files.header import COMMENT, Wishes, find_layout
@@ -98,8 +99,10 @@ def read_table(
             table = _renamed(table, wishes, source)
         elif source.read(4) == b"PK\x03\x04":
             table = _read_workbook(source, sheet, decimal, id_names, wishes)
+        elif (table := read_typed(source := as_utf8(source, encoding), sheet)) is not None:
+            table = _renamed(table, wishes, source)  # its encoding hid its format
         else:
-            table, layout = read_text(source, encoding, delimiter, decimal, id_names, wishes)
+            table, layout = read_text(source, delimiter, decimal, id_names, wishes)
             table = without_row_names(table.set_index("unnamed_1")) if layout.row_names else table
     except MemoryError as error:
         raise InputError(

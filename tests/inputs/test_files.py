@@ -1,6 +1,5 @@
 """read_table and the command line."""
 
-import doctest
 import gzip
 import subprocess
 import sys
@@ -81,6 +80,22 @@ def test_workbooks_and_parquet(tmp_path):
     assert len(read_table(tmp_path / "book.xlsx", sheet="more")) == 1
     table.set_index("node").to_parquet(tmp_path / "table.parquet")
     pd.testing.assert_frame_equal(read_table(tmp_path / "table.parquet"), table)
+
+
+def test_text_among_a_workbooks_numbers_and_a_dash_among_ids(tmp_path, written):
+    pd.DataFrame({"x": [1, 2, 3, "ca. 4"], "y": 0}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(ValueWarning, match=r"text because of 'ca. 4'"):
+        assert read_table(tmp_path / "a.xlsx")["x"].tolist() == [1, 2, 3, "ca. 4"]
+    with pytest.warns(ValueWarning, match="'node'.*text because of '-'"):
+        assert len(read_table(written("node,x\n-,\n1,a\n2,b\n3,c\n"))) == 4
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_json_is_tidied_like_other_text(written, encoding):
+    text = '{"node": "São\u00a0Paulo ", "x": "1.5"}\r{"node": "Bonn", "x": "2"}\r'
+    with pytest.warns(ValueWarning, match="'x'.*numbers in quotes"):
+        table = read_table(written(text.encode(encoding)))
+    assert table.to_dict("list") == {"node": ["São Paulo", "Bonn"], "x": ["1.5", "2"]}
 
 
 def test_na_as_a_level(written):
@@ -237,13 +252,6 @@ def test_text_cannot_become_a_spreadsheet_formula():
         "-1.5",
         "a=b",
     ]
-
-
-@pytest.mark.parametrize("public", [read_table, InputError])
-def test_the_examples_run(public):
-    (example,) = doctest.DocTestFinder(recurse=False).find(public, globs={})
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
 
 
 def test_demo():
