@@ -47,6 +47,8 @@ class Rows:
 def _joined(first: Any, second: Any) -> Any:
     if isinstance(first, pd.Categorical) and first.dtype == second.dtype:
         return pd.Categorical.from_codes(np.append(first.codes, second.codes), dtype=first.dtype)
+    if isinstance(first.dtype, pd.DatetimeTZDtype) and first.dtype == second.dtype:
+        return pd.DatetimeIndex(first).append(pd.DatetimeIndex(second)).array
     return np.append(np.asarray(first), np.asarray(second))
 
 

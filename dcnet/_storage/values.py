@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcnet._time.zones import zone_name
+
 # Kinds of value that are rebuilt from their text. Subclasses come before their bases.
 _FROM_TEXT: dict[str, tuple[type, Any]] = {
     "datetime": (datetime.datetime, pd.Timestamp),
@@ -73,6 +75,8 @@ def pack_column(values: Any) -> dict[str, Any]:
     if isinstance(values, pd.Categorical):
         levels = pack_column(values.categories)
         return {"codes": np.array(values.codes), "levels": levels, "ordered": bool(values.ordered)}
+    if isinstance(values, pd.arrays.DatetimeArray) and values.tz is not None:
+        return {"array": np.asarray(values.tz_convert(None)), "zone": zone_name(pd.Series(values))}
     array = np.asarray(values)
     return (
         {"objects": [pack(item) for item in array]} if array.dtype == object else {"array": array}
@@ -87,4 +91,6 @@ def unpack_column(packed: dict[str, Any]) -> Any:
         )
     if "objects" in packed:
         return np.fromiter(map(unpack, packed["objects"]), object, len(packed["objects"]))
+    if "zone" in packed:
+        return pd.DatetimeIndex(packed["array"], tz="UTC").tz_convert(packed["zone"]).array
     return packed["array"]

@@ -18,9 +18,11 @@ from dcnet._time.zones import in_zone, zone_name
 from dcnet._values.columns import as_floats
 
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
-_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_RENAMED = {"H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_RENAMED |= dict.fromkeys("AY", pd.Period("2000", "Y").freqstr[0])  # pandas 2.1 calls a year A
 # Tables often end an open spell in the year 9999.
 _NEVER = (9000 - 1970) * 365
+_DAYS_OF_NANOSECONDS = 100_000
 _KIND_NAMES = {"number": "numbers", "date": "dates", "duration": "durations"}
 
 
@@ -31,7 +33,7 @@ def _kind_of(times: pd.Series) -> str:
 
 
 def _frequency(name: str) -> str:
-    """A frequency as every release of pandas spells it, from the spelling of any."""
+    """A frequency as this release of pandas spells it, from the spelling of any."""
     return re.sub(r"^(\d*)([A-Z])(?![A-Za-z])", lambda x: x[1] + _RENAMED.get(x[2], x[2]), name)
 
 
@@ -215,7 +217,8 @@ class Clock:
         width *= self.step.length if self.step else 1
         if self.kind == "number" or np.isinf(width):
             return float(width)
-        return pd.Timedelta(round(width * _TICKS_PER_DAY[self.unit]), self.unit)
+        unit = self.unit if width < _DAYS_OF_NANOSECONDS else "us"
+        return pd.Timedelta(np.timedelta64(round(width * _TICKS_PER_DAY[unit]), unit))
 
     def describe_width(self, width: float) -> str:
         """A length of time for a reader."""

@@ -15,6 +15,7 @@ _PLAIN_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _USUAL_FIRST_YEAR = 1969
 _WIDEST_OFFSET = 16 * 60
 _YEARS_OF_NANOSECONDS = 1678, 2261
+_PARSES_TO_NANOSECONDS = pd.to_datetime(["2000-01-01"]).unit == "ns"  # as pandas 2 does
 
 
 def parse_dates(text: pd.Series, label: str) -> pd.Series:
@@ -152,7 +153,8 @@ def _with_clocks(days: np.ndarray, fields: pd.DataFrame, text: pd.Series, label:
     seconds = 3600 * (hour % 12 + half).fillna(hour) + 60 * minute + second
     _require_times(text, ~clashes & (minute < 60) & (second <= 60) & (seconds <= 86_400), label)
     years = days.astype("M8[Y]").astype(np.int64) + 1970
-    is_fine = (nanoseconds % 1000).any() and (np.clip(years, *_YEARS_OF_NANOSECONDS) == years).all()
+    is_fine = _PARSES_TO_NANOSECONDS or (nanoseconds % 1000).any()
+    is_fine &= (np.clip(years, *_YEARS_OF_NANOSECONDS) == years).all()
     clocks = (seconds * 1e9 + nanoseconds).to_numpy(np.int64).astype("m8[ns]")
     return pd.Series(days + (clocks if is_fine else clocks.astype("m8[us]")), text.index)
 

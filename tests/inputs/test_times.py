@@ -162,6 +162,20 @@ def test_periods_of_another_century_work_or_name_the_cause():
         assert model(months - 4800).fit(2, np.inf).times[0] == months[0] - 4800
 
 
+def test_a_width_of_centuries():
+    assert model(TIMES).fit(1, "400 years").bandwidth.coef.days == 146_100
+
+
+def test_a_saved_fit_keeps_the_zone_of_an_attribute():
+    born = pd.date_range("2000-01-01", periods=len(NODES), freq="366D", tz="Asia/Tokyo")
+    formula = "~ I((born_i.dt.year - 2000) * (inertia('30D') > 0))"
+    found, wanted = (
+        pickle.loads(pickle.dumps(model(TIMES, formula, NODES.assign(born=x)).fit(1, np.inf)))
+        for x in (born, born.tz_localize(None))
+    )
+    pd.testing.assert_frame_equal(found.simulate(rng=0), wanted.simulate(rng=0))
+
+
 def test_an_attribute_with_a_zone_keeps_its_local_calendar():
     local = pd.Series(pd.date_range("2000-01-01", periods=len(NODES), freq="366D"))
     found, wanted = (

@@ -35,6 +35,12 @@ def res():
     return rich_fit()
 
 
+def in_microseconds(frame):
+    """pandas 2 parses dates to nanoseconds, and the saved files come from pandas 3."""
+    frame = frame.reset_index()
+    return frame.assign(**{k: x.dt.as_unit("us") for k, x in frame.items() if x.dtype.kind == "M"})
+
+
 def assert_same_tables(found, wanted):
     for member in (
         lambda r: r.summary_frame(simultaneous=True),
@@ -44,7 +50,9 @@ def assert_same_tables(found, wanted):
         lambda r: r.pooled().conf_int(),
         lambda r: r.at(r.times[1]).conf_int(),
     ):
-        pd.testing.assert_frame_equal(member(found), member(wanted), rtol=1e-5)
+        pd.testing.assert_frame_equal(
+            *map(in_microseconds, map(member, (found, wanted))), rtol=1e-5
+        )
     assert found.bandwidth == wanted.bandwidth
     # A file without events lacks the mixing table, unless it was saved with one.
     shown, whole = (pooled_part(r) for r in (found, wanted))
@@ -112,7 +120,7 @@ def test_files_of_format_2_still_open():
         assert_same_tables(loaded[name], fits[name.removesuffix("_without_data")])
     pd.testing.assert_frame_equal(loaded["point"].conf_int(), fits["results"].pooled().conf_int())
     drawn = fits["results"].simulate(0)
-    pd.testing.assert_frame_equal(loaded["results"].simulate(0), drawn)
+    pd.testing.assert_frame_equal(*map(in_microseconds, (loaded["results"].simulate(0), drawn)))
     pd.testing.assert_series_equal(
         *(r.predict(drawn[:5]) for r in (loaded["results"], fits["results"]))
     )
