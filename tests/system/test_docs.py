@@ -52,7 +52,7 @@ def files(tmp_path):
 def test_the_documented_command(files, monkeypatch):
     monkeypatch.chdir(files)
     assert (
-        main(shlex.split(blocks(ROOT / "docs" / "data.md", "sh")[0].replace("\\\n", ""))[1:]) == 0
+        main(shlex.split(blocks(ROOT / "docs" / "files.md", "sh")[0].replace("\\\n", ""))[1:]) == 0
     )
     assert (files / "curves.csv").exists() and (files / "report.html").exists()
 
