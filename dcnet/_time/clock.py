@@ -217,7 +217,7 @@ class Clock:
         width *= self.step.length if self.step else 1
         if self.kind == "number" or np.isinf(width):
             return float(width)
-        unit = self.unit if width < _DAYS_OF_NANOSECONDS else "us"
+        unit: Any = self.unit if width < _DAYS_OF_NANOSECONDS else "us"
         return pd.Timedelta(np.timedelta64(round(width * _TICKS_PER_DAY[unit]), unit))
 
     def describe_width(self, width: float) -> str:
