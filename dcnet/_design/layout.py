@@ -13,7 +13,7 @@ from dcnet._base.groups import Groups, Runs
 from dcnet._base.memory import require_memory
 from dcnet._base.timeline import Timeline, distinct, order_by, row_codes, starts_run
 from dcnet._data.network import Attributes, Network
-from dcnet._history.counts import Steps
+from dcnet._history.counts import Steps, just_after
 from dcnet._history.decay import Fading, subdivide
 from dcnet._pairs.design import PairIndex
 from dcnet._pairs.pieces import Pieces
@@ -225,7 +225,7 @@ class _Pieces:
         fading = {
             k: Fading(sources.history[k], x.half_life, x.levels)
             for k, x in ((k, steps.lookback) for k, steps in self.history.items())
-            if x is not None and x.half_life is not None and x.levels is not None
+            if x.half_life is not None and x.levels is not None
         }
         if fading:
             parent, start, stop, counts = subdivide(start, stop, [*fading.values()], network.axis)
@@ -253,7 +253,7 @@ class _Pieces:
         )
         no_cell = np.zeros(len(events), dtype=bool)
         of_events, possible = self._locate(
-            events.sender, events.receiver, events.time, no_cell, ~no_cell, of_events=True
+            events.sender, events.receiver, events.time, no_cell, ~no_cell
         )
         self._require_at_risk(possible)
         weights = weights * np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0]
@@ -282,15 +282,16 @@ class _Pieces:
             (network.senders.timeline, np.where(skipped, -1, i)),
             (network.receivers.timeline, np.where(skipped, -1, j)),
         ]
-        asked += [(steps.timeline, keys) for steps in self.history.values()]
         listed = self._keys(i, j, ~is_cell[slots] | self.dyads_in_table)
         asked += [(timeline, listed) for timeline in self._pair_timelines]
         cuts = [(np.arange(len(slots)), np.full(len(slots), end)) for end in network.window]
-        for timeline, wanted in asked:
-            if timeline.varies:
-                owner, time = timeline.cuts(wanted)
-                inside = (time > network.window[0]) & (time < network.window[1])
-                cuts.append((owner[inside], time[inside]))
+        changes = [timeline.cuts(wanted) for timeline, wanted in asked if timeline.varies]
+        for steps in self.history.values():
+            owner, time = steps.timeline.cuts(keys)
+            changes.append((owner, time if network.axis.stepped else just_after(time)))
+        for owner, time in changes:
+            inside = (time > network.window[0]) & (time < network.window[1])
+            cuts.append((owner[inside], time[inside]))
         owner, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
         order = order_by(owner, time)
         owner, time = owner[order], time[order]
@@ -299,13 +300,7 @@ class _Pieces:
         return slots[owner[first]], time[first], time[first + 1]
 
     def _locate(
-        self,
-        i: Array,
-        j: Array,
-        times: Array | None,
-        is_cell: Array,
-        wanted: Array,
-        of_events: bool = False,
+        self, i: Array, j: Array, times: Array | None, is_cell: Array, wanted: Array
     ) -> tuple[Sources, Array]:
         """The rows behind the pairs at the times, and whether they are at risk then."""
         network = self.network
@@ -330,8 +325,7 @@ class _Pieces:
             if network.dyads.barred is not None:
                 at_risk &= ~((dyad >= 0) & network.dyads.barred[dyad])
         history = {
-            k: steps.at(self._keys(i, j, ~is_cell), times, just_before=of_events)
-            for k, steps in self.history.items()
+            k: steps.at(self._keys(i, j, ~is_cell), times) for k, steps in self.history.items()
         }
         return Sources(sender, receiver, dyad, history), at_risk
 

@@ -23,19 +23,27 @@ _MEMORY = 3
 _SHORTEST_HALF_LIFE = 0.1
 
 
+def just_after(times: Array) -> Array:
+    """The next instants. A piece that starts there is not yet in force at the time itself."""
+    return times + np.spacing(np.clip(np.abs(times), 1e-100, 1e300))
+
+
 @dataclass(frozen=True)
 class Steps:
-    """A count for each pair. Each row's value holds over (start, stop], or fades from its start."""
+    """A count for each pair. Each row's value holds over (start, stop], or fades from its start.
+
+    In steps it holds over [start, stop), as it starts with the step after its event.
+    """
 
     timeline: Timeline
     value: Array
-    lookback: Lookback | None = None
+    lookback: Lookback
 
-    def at(self, keys: Array, times: Array | None, just_before: bool) -> Array:
+    def at(self, keys: Array, times: Array | None, just_before: bool = True) -> Array:
         """The count at the times, or just after them."""
-        rows = self.timeline.row_at(keys, times, just_before)
+        rows = self.timeline.row_at(keys, times, just_before and not self.lookback.stepped)
         counts = np.append(self.value, 0.0)[rows]
-        if self.lookback is None or self.lookback.half_life is None or times is None:
+        if self.lookback.half_life is None or times is None:
             return counts
         now = np.floor(times) if self.lookback.stepped else times
         age = np.maximum(now - np.append(self.timeline.start, 0)[rows], 0)
@@ -125,9 +133,9 @@ def history_steps(log: EventLog, name: str, lookback: Lookback, n: int, options:
         return _faded_counts(i * n + j, time[rows], count[rows], lookback)
     edges, counts = count_spans(i * n + j, time[rows], expiry[rows], count[rows])
     if term.closure is None:
-        return Steps(edges, counts)
+        return Steps(edges, counts, lookback)
     paths, counts = term.closure.paths(Links.of(edges, n), name, options.drops_loops)
-    return Steps(*count_spans(paths.i * n + paths.j, paths.start, paths.stop, counts))
+    return Steps(*count_spans(paths.i * n + paths.j, paths.start, paths.stop, counts), lookback)
 
 
 def _faded_counts(keys: Array, start: Array, count: Array, lookback: Lookback) -> Steps:

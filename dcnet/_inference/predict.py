@@ -7,7 +7,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.parallel import Workers
-from dcnet._base.timeline import snapped, starts_run
+from dcnet._base.timeline import distinct, snapped, starts_run
 from dcnet._data.network import EventLog, Options
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
@@ -51,7 +51,7 @@ def _covariates(
     """The pairs' standardised covariates and their weights in the risk set."""
     pieces = sample.design.pieces
     slots = sample.design.index.slots(pairs.sender, pairs.receiver)
-    timeline = pieces.timeline
+    timeline, asked = pieces.timeline, pairs.time
     if pieces.breaks is not None and not sample.axis.stepped:
         pairs = replace(pairs, time=snapped(pairs.time, pieces.breaks))
     piece = sample.piece_at(pairs)
@@ -71,7 +71,11 @@ def _covariates(
             term = feedback.formula.variables[k]
             log = source_of(term, logs, feedback.marked)
             steps = history_steps(log, term.name, width, n, options)
-            counts.append(steps.at(new.sender * n + new.receiver, new.time, just_before=True))
+            # The pieces' breaks lie an instant after the count's own.
+            changes = np.append(steps.timeline.start, steps.timeline.stop)
+            changes = distinct(np.append(changes[np.isfinite(changes)], sample.window))
+            time = asked[rows] if width.stepped else snapped(asked[rows], changes)
+            counts.append(steps.at(new.sender * n + new.receiver, time))
         raw = feedback.covariates(feedback.setting[piece[rows]], np.column_stack(counts))
         z[:, rows] = raw / sample.scaling.scale[:, None] - sample.scaling.offsets(
             new.sender, new.receiver

@@ -30,7 +30,8 @@ class Feedback:
     the look-back of each history variable, and `earlier` the events before the window. `marked`
     has those that terms with `weight` or `where` read.
     `learnt` has the population's values of the factors that read no history. `lost_names` are
-    functions and data of the user's that did not survive saving.
+    functions and data of the user's that did not survive saving. The design `is_predictable` if no
+    piece that holds at an event's time counts that event; in older saved models it does.
     """
 
     formula: Formula
@@ -43,6 +44,7 @@ class Feedback:
     marked: Marked | None
     learnt: dict[int, Array]
     lost_names: tuple[str, ...] = ()
+    is_predictable: bool = True
 
     @classmethod
     def of(cls, evaluation: Evaluation, network: Network) -> Feedback:
