@@ -74,6 +74,7 @@ def read_events(
     code: TimeCode,
     options: Options,
     ledger: Ledger,
+    groups: Any = None,
 ) -> EventTable:
     """Check the sender, receiver, time and counts columns. The whole table shows the step."""
     sender, receiver, time = (
@@ -89,6 +90,10 @@ def read_events(
     if counts is not None:
         count = _counts(column(events, counts, "events", "counts"), chosen, options.amounts)
         gaps[counts] = ~np.isfinite(count)
+    if groups is not None:
+        gaps[groups] = gaps.get(groups, False) | (
+            absent_ids(column(events, groups, "events", "groups")) & chosen
+        )
     for name, gap in gaps.items():
         if options.missing == "raise" and (gap & chosen).any():
             raise missing_error(name, "events", events.index[gap & chosen])

@@ -23,6 +23,7 @@ from dcnet._data.dyads import DyadTable, fill_values, read_dyads
 from dcnet._data.events import EventTable, read_events
 from dcnet._data.marks import read_marked
 from dcnet._data.meaning import Ledger
+from dcnet._data.members import Pairs, as_shares, id_codes, in_groups, require_one_time
 from dcnet._data.network import Attributes, EventLog, Labels, Network, Options
 from dcnet._data.risk import RiskSet
 from dcnet._data.roles import assign_roles
@@ -38,7 +39,10 @@ _COUNTS = "counts="
 
 @dataclass(frozen=True)
 class Tables:
-    """The user's tables, with the names of their special columns. The subset is `chosen`."""
+    """The user's tables, with the names of their special columns. The subset is `chosen`.
+
+    Events that were made from a table of members keep those `pairs`.
+    """
 
     events: pd.DataFrame
     nodes: tuple[pd.DataFrame, pd.DataFrame] | None
@@ -51,6 +55,8 @@ class Tables:
     spells: Spells = None
     time_step: Any = "auto"
     code: TimeCode = TimeCode()  # noqa: RUF009
+    groups: Any = None
+    pairs: Pairs | None = None
 
     @classmethod
     def of(
@@ -64,11 +70,11 @@ class Tables:
         **names: Any,
     ) -> Tables:
         """Check the kinds of the tables. `scope` has the user's variables."""
-        keywords = zip(
-            ("sender", "receiver", "time", "node"), (*names["columns"], names["node"]), strict=True
-        )
-        for keyword, name in keywords:
+        keywords = dict(zip(("sender", "receiver", "time"), names["columns"], strict=True))
+        for keyword, name in (keywords | {x: names[x] for x in ("node", "groups")}).items():
             require_name(keyword, name)
+        if isinstance(events, Pairs):
+            events, names["pairs"] = events.events, events
         if isinstance(nodes, tuple | list):
             if options.one_mode or len(nodes) != 2:
                 raise InputError(
@@ -175,6 +181,7 @@ def read_network(
         tables.code,
         options,
         ledger,
+        tables.groups,
     )
     marks = {
         key: None if key[1] is None else tables.selector.matching(key[1], "where")
@@ -185,7 +192,10 @@ def read_network(
     timing = Timing(tables.spells, tables.columns[2], table.clock, notes)
     sides = _read_sides(tables, table, named, timing, used, options)
     labels = Labels(sides[0].labels, sides[1].labels, table.clock, tables.columns)
-    log, lost_nodes = _code_events(table, sides, labels, options)
+    log, lost_nodes = _code_events(table, sides, labels, options, tables.pairs)
+    group = None if tables.groups is None else id_codes(tables.events[tables.groups])
+    if group is not None and tables.pairs and tables.pairs.fractional:
+        log = replace(log, count=as_shares(log, group, chosen, options))
     risk = RiskSet(
         options,
         len(labels.receivers),
@@ -226,6 +236,10 @@ def read_network(
             tables.events, table, log, roles, marks, tables.counts, sides, labels, options, notes
         )
     events, earlier = roles.split(log)
+    if group is not None:
+        rows = roles.modelled
+        require_one_time(tables.events[tables.groups][rows], group[rows], log.time[rows])
+        events = in_groups(log[rows], group[rows], len(labels.receivers), options)
     return Network(
         events=events,
         earlier=earlier,
@@ -316,13 +330,17 @@ def _split_sides(
 
 
 def _code_events(
-    table: EventTable, sides: tuple[NodeTable, NodeTable], labels: Labels, options: Options
+    table: EventTable,
+    sides: tuple[NodeTable, NodeTable],
+    labels: Labels,
+    options: Options,
+    pairs: Pairs | None,
 ) -> tuple[EventLog, list[tuple[Array, str, str]]]:
     """Code every row. With that come the rows whose nodes are lost, the reason and a note."""
     needed = table.chosen & table.complete & (True if table.count is None else table.count > 0)
     ends, strict = (table.sender, table.receiver), needed & (options.missing == "raise")
     (i, no_sender), (j, no_receiver) = (
-        side.encode(ids, f"Column {name!r} of events", strict)
+        side.encode(ids, pairs.source if pairs else f"Column {name!r} of events", strict)
         for side, ids, name in zip(sides, ends, labels.columns, strict=False)
     )
     ids = gather_ids([ends[0][no_sender & needed], ends[1][no_receiver & needed]])

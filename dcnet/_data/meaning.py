@@ -28,19 +28,23 @@ class Meaning:
 
     `counting` is "events", "amounts", or "either" for whole numbers so large that they were taken
     for amounts. In a `rich_panel`, each step can carry node effects of its own. `guesses` has, for
-    each keyword that the user left open, what was taken.
+    each keyword that the user left open, what was taken. Events are `fractional` if those of one of
+    the `n_groups` share its count; they are still no amounts.
     """
 
     counting: str
     rich_panel: bool
     guesses: dict[str, str]
+    n_groups: int
+    fractional: bool
 
 
 @dataclass
 class Ledger:
     """What reading the tables has to tell the user. The `notes` also become a warning.
 
-    `rows` counts the rows of events that were "given", and those that left for each reason.
+    `rows` counts the rows of events that were "given", and those that left for each reason. If
+    they are the pairs of groups, it also counts the "members".
     """
 
     notes: list[str] = field(default_factory=list)
@@ -127,4 +131,7 @@ def read_meaning(network: Network, varies: bool, ledger: Ledger) -> Meaning:
         )
         is_rich = pairs >= _RICH_PAIRS
         ledger.guess("rich_panel", "a rich panel" if is_rich else "no rich panel", doubt)
-    return Meaning(network.counting, bool(is_rich), ledger.guesses)
+    events = network.events
+    n_groups = 0 if events.group is None else int(events.group[-1]) + 1
+    fractional = network.counting != "amounts" and not events.whole
+    return Meaning(network.counting, bool(is_rich), ledger.guesses, n_groups, fractional)

@@ -165,7 +165,7 @@ def _read_kind(
     has_cells = table.clock.step is not None or (len(times) > 0 and np.ptp(times) == 0)
     if kind == "panel" and not has_cells:
         raise InputError('rows="panel" needs times in steps. Pass time_step=, or rows="events".')
-    if kind == "events" or not has_cells or (kind is None and log.count is None):
+    if kind == "events" or not has_cells or (kind is None and table.count is None):
         return "events", None, 0.0
     if (table.chosen & table.complete).all() and not risk.options.undirected:
         return "events", None, 0.0  # nothing is left out, so both readings agree

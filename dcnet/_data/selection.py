@@ -29,10 +29,10 @@ class Selector:
     code: TimeCode
     scope: Mapping[str, Any]
 
-    def positions(self, subset: Any) -> Array:
+    def positions(self, subset: Any, keyword: str = "subset") -> Array:
         """The rows that a query, a mask or index labels select."""
         if isinstance(subset, str):
-            return np.flatnonzero(self.matching(subset, "subset"))
+            return np.flatnonzero(self.matching(subset, keyword))
         try:
             subset = subset(self.events) if callable(subset) else subset
             if not isinstance(subset, slice):
@@ -40,7 +40,7 @@ class Selector:
             return pd.Series(np.arange(len(self.events)), self.events.index).loc[subset].to_numpy()
         except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
             raise InputError(
-                f"subset does not select rows of events ({error}). Pass a query such as "
+                f"{keyword} does not select rows of events ({error}). Pass a query such as "
                 "'year > 2000', one True or False for each row, or index labels."
             ) from error
 

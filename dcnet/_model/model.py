@@ -9,26 +9,24 @@ import numpy as np
 import patsy
 from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
-from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from dcnet._base.aliases import Bounds, Names, Table, Times, Width
-from dcnet._base.errors import InputError, reject_keywords, warn
+from dcnet._base.errors import InputError, reject_keywords
 from dcnet._base.parallel import Workers
 from dcnet._data.from_arrays import check_exog, read_arrays
 from dcnet._data.from_tables import Tables, read_network
-from dcnet._data.meaning import Ledger, read_meaning
-from dcnet._data.network import Network, Options
+from dcnet._data.meaning import Ledger
+from dcnet._data.network import Options
 from dcnet._data.window import refuse_irregular_waves
-from dcnet._design.build import Built, build_from_array, build_from_formula
+from dcnet._design.build import build_from_array, build_from_formula
 from dcnet._estimation.estimates import Estimates, estimate_path
-from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Control
-from dcnet._formula.parse import Formula, parse_formula
+from dcnet._formula.parse import parse_formula
+from dcnet._model.assembly import namespace, record_of
+from dcnet._model.from_groups import FromGroups
 from dcnet._model.options import check_spec, with_bandwidths
-from dcnet._record.description import Description
 from dcnet._record.records import FitRecord, ModelRecord
 from dcnet._results.results import DCCoxNetworkResults
-from dcnet._simulation.feedback import Feedback
 from dcnet._storage import public_object, reduced
 from dcnet._time.dates import TimeCode
 from dcnet._views.problems import warn_about
@@ -36,11 +34,11 @@ from dcnet._views.problems import warn_about
 _DEFAULT_TIMES = 50
 
 
-class DCCoxNetwork(Model):
+class DCCoxNetwork(FromGroups, Model):
     """The degree-corrected Cox network model.
 
     Events from i to j arrive at the rate ``exp(alpha_i(t) + beta_j(t) + Z_ij(t)'gamma(t))``.
-    This constructor takes arrays; most users want `from_formula`.
+    This constructor takes arrays; most users want `from_formula` or `from_groups`.
 
     Parameters
     ----------
@@ -110,7 +108,7 @@ class DCCoxNetwork(Model):
             )
         ledger = Ledger()
         checked = read_arrays(endog, exog, n_nodes, counts, options, window, time_step, ledger)
-        self.__setstate__(_record_of(checked, build_from_array(checked, exog, names), None, ledger))
+        self.__setstate__(record_of(checked, build_from_array(checked, exog, names), None, ledger))
         self.exog = exog
 
     @classmethod
@@ -143,6 +141,7 @@ class DCCoxNetwork(Model):
         empty_steps: str | None = None,
         rich_panel: bool | None = None,
         rows: str | None = None,
+        groups: Hashable = None,
         **unknown: object,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -217,6 +216,9 @@ class DCCoxNetwork(Model):
             Whether a pair stays at risk in a step whose rows are left out, by `subset` or for a
             missing count ("events"), or leaves with them ("panel"). By default a table with counts
             and a row for every pair and step at risk is a panel.
+        groups : str, optional
+            The column that says which rows are one message, paper or meeting. Errors and tests
+            then allow for them. `from_groups` makes such rows from a table of members.
 
         Returns
         -------
@@ -239,15 +241,7 @@ class DCCoxNetwork(Model):
         options = Options(
             network, effects, self_loops, risk_set, missing, amounts, empty_steps, rich_panel, rows
         )
-        if isinstance(eval_env, int) and eval_env == -1:
-            eval_env = {}
-        elif not isinstance(eval_env, dict):
-            try:
-                eval_env = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-            except (TypeError, ValueError) as error:
-                raise InputError(
-                    f"eval_env={eval_env!r} names no namespace; 0 is yours."
-                ) from error
+        scope = namespace(eval_env)
         columns = sender, receiver, time
         tables = Tables.of(
             data,
@@ -255,23 +249,24 @@ class DCCoxNetwork(Model):
             dyads,
             subset,
             options,
-            eval_env,
+            scope,
             columns=columns,
             node=node,
             counts=counts,
+            groups=groups,
             spells=spells,
             time_step=time_step,
             code=TimeCode(time_format, time_unit),
         )
-        parsed = parse_formula(formula, tables.formula_columns(), eval_env)
-        ledger = Ledger()
+        parsed = parse_formula(formula, tables.formula_columns(), scope)
+        ledger = tables.pairs.ledger if tables.pairs else Ledger()
         checked = read_network(
             tables, parsed.used(), options, window, dyad_fill, parsed.marks(), ledger
         )
         model, built = cls.__new__(cls), build_from_formula(checked, parsed)
         if time_step is not None and built.design.varies:
             refuse_irregular_waves(checked)
-        model.__setstate__(_record_of(checked, built, parsed, ledger))
+        model.__setstate__(record_of(checked, built, parsed, ledger))
         return model
 
     def __setstate__(self, record: ModelRecord) -> None:
@@ -325,10 +320,10 @@ class DCCoxNetwork(Model):
             The bandwidth is the Gaussian's standard deviation, and the others' half-width.
         method : {"profile", "paper"}
             "paper" is the published procedure, which needs centred covariates.
-        cov_type : {"dyad", "node", "events"}, optional
+        cov_type : {"dyad", "group", "node", "events"}, optional
             "dyad", the default under "profile", allows any dependence among the events of two
-            nodes. "node" also allows it between pairs that share a node, as when one message goes
-            to several people. "events" assumes Poisson noise.
+            nodes. "group", the default for events in groups, also allows it within a group, and
+            "node" between pairs that share a node. "events" assumes Poisson noise.
         bias_correction : bool
             Whether `params` are corrected.
         maxiter : int
@@ -340,7 +335,7 @@ class DCCoxNetwork(Model):
         progress : bool, optional
             By default a bar appears on a terminal or in a notebook after two seconds.
         small_sample : bool
-            Whether "dyad" and "node" errors correct the residuals for leverage, and intervals use
+            Whether clustered errors correct the residuals for leverage, and intervals use
             t quantiles. Without that they are too narrow where a few dyads carry a term.
 
         Returns
@@ -387,45 +382,3 @@ def _restored(record: ModelRecord) -> DCCoxNetwork:
     model = DCCoxNetwork.__new__(DCCoxNetwork)
     model.__setstate__(record)
     return model
-
-
-def _record_of(
-    network: Network, built: Built, formula: Formula | None, ledger: Ledger
-) -> ModelRecord:
-    """Join the data and the design, and warn about what they lost."""
-    options, events = network.options, network.events
-    meaning = read_meaning(network, built.design.varies, ledger)
-    used = [] if formula is None else [variable.name for variable in formula.variables]
-    description = Description(
-        formula=None if formula is None else formula.text,
-        terms=built.terms,
-        labels=network.labels,
-        options=options,
-        axis=network.axis,
-        n_events=len(events) if meaning.counting == "amounts" else events.size,
-        meaning=meaning,
-        notes=tuple(ledger.notes),
-        node_columns=network.node_columns,
-        first_attribute=next((name for name in used if name in network.node_columns), None),
-        changing=network.changing,
-        rows=ledger.rows,
-    )
-    sample = Sample(
-        events=events,
-        z=built.event_z,
-        design=built.design,
-        scaling=built.scaling,
-        axis=network.axis,
-        effects=options.effects,
-        undirected=options.undirected,
-        history_complete=built.history_complete,
-        amounts=meaning.counting != "events",
-        rich_panel=meaning.rich_panel and network.axis.stepped,
-        joint=built.terms.joint,
-    )
-    if ledger.notes:
-        warn(" ".join(ledger.notes), ValueWarning)
-    if losses := built.terms.losses():
-        warn(f"Some terms were dropped. {losses}", CollinearityWarning)
-    feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network)
-    return ModelRecord(description, sample, feedback, built.fingerprints)

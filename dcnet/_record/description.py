@@ -48,8 +48,17 @@ class Description:
     def counting(self) -> str:
         return self.meaning.counting
 
+    @property
+    def has_whole_events(self) -> bool:
+        return self.counting != "amounts" and not self.meaning.fractional
+
     def require_events(self, purpose: str, remedy: str) -> None:
-        """Refuse what has no meaning for amounts."""
+        """Refuse what has no meaning for amounts, or for shares of an event."""
+        if self.meaning.fractional:
+            raise InputError(
+                f'{purpose} needs whole events, and weights="fractional" gives shares of them. '
+                'Build the model with weights="whole", or do without it.'
+            )
         if self.counting == "amounts":
             raise InputError(f"{purpose} needs whole events, and counts= holds amounts. {remedy}")
 

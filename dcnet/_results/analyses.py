@@ -35,7 +35,7 @@ from dcnet._simulation.with_history import draw_with_history
 from dcnet._values.frames import require_frame
 from dcnet._views.blocks import blocks_of, mixing_frame
 from dcnet._views.nodes import change_frame, check_request, node_frame
-from dcnet._views.notes import unread_covariates
+from dcnet._views.notes import simulation_note, unread_covariates
 from dcnet._views.problems import estimate_notes
 
 
@@ -425,6 +425,8 @@ class Analyses(CoefficientTables, FitCriteria):
         ['sender', 'receiver', 'time']
         """
         self._description.require_events("simulate()", "predict() gives the fitted amounts.")
+        if note := simulation_note(self._description):
+            warn(note, ValueWarning)
         workers, generator = self._fit.workers("simulate()"), as_generator(rng)
         feedback = self.record.model.feedback
         marks: dict[str, Array] = {}

@@ -114,6 +114,7 @@ def _was_rich_panel(model: State) -> bool:
 
 def _model_from_2(model: State) -> State:
     meaning = {"counting": model["counting"], "rich_panel": _was_rich_panel(model), "guesses": {}}
+    meaning |= {"n_groups": 0, "fractional": False}
     return model | {"meaning": meaning, "rows": {}}
 
 

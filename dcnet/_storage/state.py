@@ -140,7 +140,7 @@ def _model(model: ModelRecord) -> State:
     shares_nodes = description.options.one_mode
     return {
         **_fields(description, "formula n_events notes first_attribute changing rows"),
-        "meaning": _fields(description.meaning, "counting rich_panel guesses"),
+        "meaning": _fields(description.meaning, "counting rich_panel guesses n_groups fractional"),
         "axis": _fields(description.axis, "window limits observed"),
         "step": labels.clock.step and _fields(labels.clock.step, "unit size origin day"),
         "node_columns": {k: pack_column(values) for k, values in description.node_columns.items()},

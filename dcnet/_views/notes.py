@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dcnet._base.errors import counted
+from dcnet._base.timeline import distinct, starts_run
 from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
@@ -19,6 +20,8 @@ from dcnet._views.problems import name_terms
 # The published node tests lose their size below about this many effective events a node.
 _PAPER_NODE_EVENTS = 20
 _PAPER_OFF_CENTRE = 0.5
+# Rows look like messages to many if this share of them, and this many, have a sender's instant.
+_SHARED_SHARE, _SHARED_ROWS = 0.1, 20
 
 
 def unread_covariates(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) -> list[str]:
@@ -55,13 +58,18 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         for width in (spec.h_nodes, spec.h_coef)
     ]
     corrects = spec.bias_correction and not spec.is_static and not axis.fits_alone(spec.h_coef)
-    step, n_steps = {}, {}
+    step, n_steps, meaning = {}, {}, description.meaning
+    groups, weights = {}, {}
+    if meaning.n_groups:
+        groups = {"Groups": f"{meaning.n_groups:,}"}
+        weights = {"Weights": "fractional" if meaning.fractional else "whole"}
     if axis.stepped:
         step, n_steps = {"Time step": clock.describe_step()}, {"Steps": f"{len(axis.steps):,}"}
     return {
         "Positive amounts"
         if description.counting == "amounts"
         else "Events": f"{description.n_events:,}",
+        **groups,
         "Nodes": n_nodes,
         "Network": options.network,
         "Node effects": options.effects,
@@ -75,6 +83,7 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         "Bandwidth, nodes": widths[0],
         "Bandwidth, terms": widths[1],
         **n_steps,
+        **weights,
     }
 
 
@@ -96,10 +105,11 @@ def design_notes(description: Description) -> list[str]:
             "reads the step before. A row with a count of 0 marks a step as observed."
         )
     if rows := dict(description.rows):
-        n_given = rows.pop("given")
+        n_given, n_members = rows.pop("given"), rows.pop("members", 0)
+        what = f"Pairs from {n_members:,} rows of members" if n_members else "Rows of data"
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.items())
         notes.append(
-            f"Rows of data: {n_given:,} given, {n_given - sum(rows.values()):,} used."
+            f"{what}: {n_given:,} given, {n_given - sum(rows.values()):,} used."
             + f" Left out: {reasons}." * bool(rows)
         )
     if guesses := description.meaning.guesses:
@@ -108,9 +118,42 @@ def design_notes(description: Description) -> list[str]:
     return [note for note in (*notes, terms.losses(), " ".join(description.notes)) if note]
 
 
+def simulation_note(description: Description) -> str:
+    """What drawn events lack, if anything."""
+    return bool(description.meaning.n_groups) * (
+        "simulate() draws pairs, not groups. Its events have the fitted rates but come one by "
+        "one, so they vary less than the data."
+    )
+
+
+def _group_notes(spec: Spec, sample: Sample) -> list[str]:
+    """Where the errors ignore groups that were given, or that the timestamps suggest."""
+    events = sample.events
+    if events.group is not None:
+        return [
+            f'cov_type="{spec.cov_type}" ignores the groups, so errors and p-values can be far too '
+            'small. The default, cov_type="group", allows for them.'
+        ] * bool(sample.teams and not spec.by_groups)
+    if sample.axis.stepped or (opens := starts_run(events.time)).all():
+        return []
+    instant = (np.cumsum(opens) - 1) * sample.shape[0] + events.sender
+    pairs = distinct(pd.factorize(instant)[0] * sample.shape[1] + events.receiver)
+    sizes = np.bincount(pairs // sample.shape[1])
+    is_panel = len(sizes) > opens.sum() * max(len(distinct(events.sender)) / 2, 1)
+    if is_panel or (shared := sizes[sizes > 1].sum()) < max(
+        _SHARED_SHARE * len(pairs), _SHARED_ROWS
+    ):
+        return []
+    return [
+        f"{shared / len(pairs):.0%} of the rows share their sender and exact time with another. "
+        "If such rows are one message or meeting, errors and p-values are too small. Name a "
+        "column that identifies it with groups=."
+    ]
+
+
 def method_notes(description: Description, spec: Spec, sample: Sample) -> list[str]:
     """Where the history, the bandwidths or the method are known to mislead."""
-    notes = []
+    notes = _group_notes(spec, sample)
     if sample.window[0] < sample.history_complete < np.inf:
         notes.append(
             f"History is incomplete until {description.name_time(sample.history_complete)}, and "

@@ -28,6 +28,16 @@ of same(continent) is 0.8 + 0.5 cos(pi s), where s runs from 0 to 1 over the twe
 falls from 1.3 to 0.3."""
 
 
+def countries() -> pd.DataFrame:
+    """The table of nodes."""
+    rows = [
+        (name, continent) for continent, names in _COUNTRIES.items() for name in names.split(", ")
+    ]
+    nodes = pd.DataFrame(rows, columns=["node", "continent"])
+    nodes["hub"] = nodes["node"].isin(_HUBS)
+    return nodes
+
+
 def load_collaboration() -> Dataset:
     """A simulated network of joint papers among 48 countries, whose homophily fades.
 
@@ -44,11 +54,7 @@ def load_collaboration() -> Dataset:
     >>> list(data.events), len(data.nodes)
     (['sender', 'receiver', 'time'], 48)
     """
-    rows = [
-        (name, continent) for continent, names in _COUNTRIES.items() for name in names.split(", ")
-    ]
-    nodes = pd.DataFrame(rows, columns=["node", "continent"])
-    nodes["hub"] = nodes["node"].isin(_HUBS)
+    nodes = countries()
     continent = nodes["continent"].to_numpy(dtype=object)
     rng = np.random.default_rng(2000)
     size = 1.4 * nodes["hub"].to_numpy() + rng.normal(0, 0.3, len(nodes))

@@ -12,7 +12,7 @@ class Dataset:
     Attributes
     ----------
     events : pandas.DataFrame
-        The sender, receiver and time of each event.
+        The sender, receiver and time of each event; for groups, a row for each member.
     nodes : pandas.DataFrame
         The id and attributes of each node.
     description : str
