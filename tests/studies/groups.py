@@ -9,8 +9,10 @@ import pandas as pd
 
 from dcnet import DCCoxNetwork
 from tests.networks import team_network
+from tests.oracle import balanced_mixing
 from tests.studies.constructions import real_network
 from tests.studies.defaults import N_BOOT
+from tests.studies.questions import START, STOP, _covered
 from tests.studies.runner import covers, curve_covers, percent
 
 RUNS = 200
@@ -91,6 +93,11 @@ def _team_model(rng, n, n_teams, weights, **design):
     return DCCoxNetwork.from_groups("~ same(g)", members, nodes, window=(0, 1), weights=weights)
 
 
+def _true_mixing(alike):
+    g = np.asarray(alike.record.model.description.node_columns["g"], dtype=int)
+    return balanced_mixing([np.exp(0.8 * (g[:, None] == g)) * (1 - np.eye(len(g)))], g).ravel()
+
+
 def teams_fit(rng, n, n_teams, weights):
     model = _team_model(rng, n, n_teams, weights)
     res = model.fit(TIMES)
@@ -101,6 +108,8 @@ def teams_fit(rng, n, n_teams, weights):
         "intervals": curve_covers(res, 0.8),
         "band": curve_covers(res, 0.8, simultaneous=True).all(),
         "`pooled()`": covers(limits[0], 0.8, limits[1]),
+        "`mixing`": _covered(alike.mixing("g"), _true_mixing(alike)),
+        "`node_changes`": _covered(res.node_changes(START, STOP), 0),
         "intervals by dyads": curve_covers(by_dyads, 0.8),
         **_rejects(res, list(TESTS)[:3], rng),
         **_rejects(alike, ["senders alike"], rng),
