@@ -30,7 +30,8 @@ _MODEL_OPTIONS: tuple[str, ...] = (
     "dyad_fill",
     "amounts",
 )
-_MODEL_OPTIONS += ("time_format", "time_unit", "subset")
+_MODEL_OPTIONS += ("time_format", "time_unit", "subset", "rows", "empty_steps", "rich_panel")
+_MEMBER_OPTIONS = ("group", "member", "lead", "weights")
 _FIT_OPTIONS = ("times", "bandwidth", "kernel", "method", "cov_type", "small_sample", "n_jobs")
 _OUTPUTS = ("csv", "report", "save")
 
@@ -45,7 +46,9 @@ def _read(
     """Read a file, and respell headers that differ only in case from what the options name."""
     if path is None:
         return None
-    ids = arguments.sender, arguments.receiver, arguments.node
+    ids = [arguments.sender, arguments.receiver, arguments.node]
+    if kind == "events":
+        ids += [arguments.member or "member", *_given(arguments, ("group", "groups")).values()]
     prefix = "" if kind == "events" else f"{kind}_"
     header, names = (getattr(arguments, prefix + name) for name in ("header", "names"))
     table = read_table(
@@ -56,13 +59,15 @@ def _read(
         names=names,
         **_given(arguments, FILE_OPTIONS),
     )
-    if names is None:
+    if names is None and not (kind == "events" and _given(arguments, _MEMBER_OPTIONS)):
         table = with_roles(table, path, kind, _given(arguments, COLUMNS))
     words = re.findall(r"\w+", arguments.formula) + re.findall(
         r"""Q\(["'](.+?)["']\)""", arguments.formula
     )
     wanted = [*_given(arguments, COLUMNS).values(), *(arguments.spells or ()), *words]
     wanted += [word[:-2] for word in words if word.endswith(("_i", "_j"))]
+    if kind == "events" and arguments.sender.lower() not in map(str.lower, table):
+        wanted += ["group", "member"]
     spellings = {name.lower(): name for name in reversed(wanted) if name not in table}
     return table.rename(
         columns=lambda name: name if name in wanted else spellings.get(name.lower(), name)
@@ -79,14 +84,20 @@ def _fit(arguments: argparse.Namespace) -> None:
     for path in _given(arguments, ("events", "nodes", "receivers", "dyads")).values():
         if Path(path).expanduser().resolve() in outputs:
             raise InputError(f"{path} is both an input and an output. Write to another file.")
-    events = _read(arguments, arguments.events, "events", arguments.events_sheet)
+    events: Any = _read(arguments, arguments.events, "events", arguments.events_sheet)
     nodes: Any = _read(arguments, arguments.nodes, "nodes", arguments.nodes_sheet)
     if nodes is not None and isinstance(nodes.index, pd.RangeIndex):  # row numbers are no ids
         column(nodes, arguments.node, arguments.nodes, "node")
     if arguments.receivers is not None:
         nodes = nodes, _read(arguments, arguments.receivers, "nodes")
     spells: Any = arguments.spells and (*arguments.spells, None)[: max(len(arguments.spells), 2)]
-    results = DCCoxNetwork.from_formula(
+    of_members = _given(arguments, _MEMBER_OPTIONS) or (
+        "member" in events and arguments.sender not in events
+    )
+    if of_members and arguments.groups:
+        raise InputError("--groups is for rows that are pairs. For rows of members, use --group.")
+    build: Any = DCCoxNetwork.from_groups if of_members else DCCoxNetwork.from_formula
+    results = build(
         arguments.formula,
         events,
         nodes,
@@ -94,7 +105,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         spells=spells,
         eval_env=-1,
         time_step=None if str(arguments.time_step).lower() == "none" else arguments.time_step,
-        **_given(arguments, (*COLUMNS, *_MODEL_OPTIONS, "window")),
+        **_given(arguments, (*COLUMNS, *_MODEL_OPTIONS, *_MEMBER_OPTIONS, "window")),
     ).fit(**_given(arguments, _FIT_OPTIONS))
     print(results.summary())
     if arguments.csv:
@@ -123,6 +134,7 @@ def _in_flags(message: Any) -> str:
         (
             *COLUMNS,
             *_MODEL_OPTIONS,
+            *_MEMBER_OPTIONS,
             *_FIT_OPTIONS,
             *FILE_OPTIONS,
             "window",
@@ -134,7 +146,7 @@ def _in_flags(message: Any) -> str:
         )
     )
     text = re.sub(rf"\b({names})=", lambda found: f"--{found[1].replace('_', '-')} ", str(message))
-    text = text.replace("--header False", "--no-header")
+    text = re.sub(r"--([\w-]+) False", r"--no-\1", re.sub(r"(--[\w-]+) True", r"\1", text))
     return re.sub(r"(--[\w-]+) (?=[ .,;]|$)", r"\1", text).replace(
         "sheet=", "--events-sheet or --nodes-sheet"
     )

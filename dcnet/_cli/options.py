@@ -6,7 +6,7 @@ from typing import Any
 from dcnet._fitting.kernels import SHAPES
 from dcnet._version import __version__
 
-COLUMNS = ("sender", "receiver", "time", "node", "counts")
+COLUMNS = ("sender", "receiver", "time", "node", "counts", "groups", "group", "member")
 FILE_OPTIONS = ("encoding", "delimiter", "decimal")
 TESTS = ("trend", "heterogeneity")
 
@@ -43,7 +43,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group(
         "files (text, xlsx, Parquet, Feather, Stata, R or JSON Lines)"
     ).add_argument
-    add("events", metavar="EVENTS", help="a row for each event")
+    add("events", metavar="EVENTS", help="a row for each event, or for each member of each group")
     add("--nodes", metavar="FILE", help="a row for each node, with its attributes")
     add("--receivers", metavar="FILE", help="the receivers of a bipartite network, if apart")
     add("--dyads", metavar="FILE", help="pair covariates")
@@ -72,12 +72,39 @@ def make_parser() -> argparse.ArgumentParser:
         help="whether --counts are amounts, such as dollars; found by default",
     )
 
+    add(
+        "--rows",
+        choices=["events", "panel"],
+        help="whether a pair stays at risk when its rows are left out, or not; found by default",
+    )
+    add(
+        "--empty-steps",
+        choices=["observed", "unobserved"],
+        help="whether a step with no rows had no events, or was skipped; found by default",
+    )
+    add(
+        "--rich-panel",
+        action=argparse.BooleanOptionalAction,
+        help="whether each step has node effects of its own; found by default",
+    )
+
+    add = fit.add_argument_group("groups (papers, meetings and messages to many)").add_argument
+    add("--groups", metavar="COLUMN", help="for rows that are pairs: which of them are one group")
+    for name in COLUMNS[-2:]:
+        add(f"--{name}", metavar="COLUMN", help=f"for rows that are members; default: {name}")
+    add("--lead", metavar="QUERY", help="who sends to the other members, such as 'position == 1'")
+    add(
+        "--weights",
+        choices=["whole", "fractional"],
+        help="whether each pair of members counts one (the default), or each group",
+    )
+
     add = fit.add_argument_group("model").add_argument
     add("--formula", required=True, help="such as '~ same(continent)'")
     add(
         "--network",
         choices=["directed", "undirected", "bipartite"],
-        help="the kind of network; default: directed",
+        help="the kind of network; default: directed, but undirected for members with no --lead",
     )
     add(
         "--effects",
@@ -135,8 +162,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add(
         "--cov-type",
-        choices=["dyad", "node", "events"],
-        help="what errors are clustered by; default: dyad",
+        choices=["dyad", "group", "node", "events"],
+        help="what errors are clustered by; default: dyad, or group if there are groups",
     )
     add(
         "--small-sample",
