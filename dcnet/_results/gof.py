@@ -20,13 +20,15 @@ _AMOUNTS = (
 )
 
 
-def _verdict(dispersion: float, overdispersed: bool, cov_type: str, formula: str) -> str:
+def _verdict(
+    dispersion: float, overdispersed: bool, cov_type: str, description: Description
+) -> str:
+    formula, grouped = description.formula or "", description.meaning.n_groups > 0
+    usual = "those of independent groups" if grouped else "Poisson counts"
     if np.isnan(dispersion):
         return "Too few pairs to judge the dispersion. Treat all standard errors with care."
     if not overdispersed:
-        return (
-            "No overdispersion: the pairs' counts vary about as Poisson counts do. Change nothing."
-        )
+        return f"No overdispersion: the pairs' counts vary about as {usual} do. Change nothing."
     remedy = (
         "The formula's inertia() does not explain it all. Another look-back, or a covariate of "
         "pairs, may."
@@ -35,12 +37,12 @@ def _verdict(dispersion: float, overdispersed: bool, cov_type: str, formula: str
     )
     advice = (
         'Errors and node tests under cov_type="events" overstate the evidence. Refit with '
-        'cov_type="dyad".'
+        f'cov_type="{"group" if grouped else "dyad"}".'
         if cov_type == "events"
         else f'Keep cov_type="{cov_type}", whose errors and tests allow for it. {remedy}'
     )
     return (
-        f"Overdispersed: the pairs' counts vary {dispersion:.1f} times as much as Poisson counts, "
+        f"Overdispersed: the pairs' counts vary {dispersion:.1f} times as much as {usual}, "
         f"so pairs are bursty or differ in ways that the formula lacks. {advice}"
     )
 
@@ -56,13 +58,14 @@ class GoodnessOfFit(PrintsSummary):
     dispersion : float
         The variance of the pairs' total counts over their mean. Pairs count by their fitted
         events, up to about one, so empty ones do not dilute it. It is near 1 for Poisson counts.
+        With groups, the variance of independent groups takes the place of the mean.
     overdispersed : bool
         Whether the dispersion is above 1.1, and more than three standard errors above 1.
     verdict : str
         What that means, and what to do.
     frailty_variance : float
         A moment estimate of the variance of an unobserved factor, with mean 1, on each pair's
-        rate. It is near 0 for Poisson counts.
+        rate. It is near 0 for Poisson counts. Large groups among thin nodes pull it down.
 
     Examples
     --------
@@ -77,7 +80,7 @@ class GoodnessOfFit(PrintsSummary):
     def __init__(self, check: FitCheck, description: Description, cov_type: str) -> None:
         labels = description.labels
         times = description.label(check.times)
-        whole = description.counting != "amounts"
+        whole, of_events = description.has_whole_events, description.counting != "amounts"
         last_of_label = ~times.duplicated(keep="last")
         self.senders, self.receivers = (
             pd.DataFrame(
@@ -96,12 +99,13 @@ class GoodnessOfFit(PrintsSummary):
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
         self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
         self.verdict = (
-            _verdict(self.dispersion, self.overdispersed, cov_type, description.formula or "")
-            if whole
+            _verdict(self.dispersion, self.overdispersed, cov_type, description)
+            if of_events
             else _AMOUNTS
         )
-        self._unit = 1.0 if whole else check.observed[0][-1].sum() / description.n_events
+        self._unit = 1.0 if of_events else check.observed[0][-1].sum() / description.n_events
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))
+        self._variances = check.variances
 
     def largest_gaps(self) -> pd.DataFrame:
         """For each node, the time at which its observed and fitted counts are furthest apart.
@@ -110,8 +114,9 @@ class GoodnessOfFit(PrintsSummary):
         -------
         pandas.DataFrame
             The `side`, `node`, `time`, `observed`, `fitted` and `gap`, largest first. The gap is
-            the difference over the square root of the node's total count. It is 0 for a node that
-            is fitted exactly, as when each step is fitted alone.
+            the difference over the square root of the node's total count or, with groups, of the
+            sum of its squared counts by group. It is 0 for a node that is fitted exactly, as when
+            each step is fitted alone.
 
         Examples
         --------
@@ -123,13 +128,16 @@ class GoodnessOfFit(PrintsSummary):
         ['sender', 'China']
         """
         frames = []
-        for side, counts in self._sides.items():
+        for k, (side, counts) in enumerate(self._sides.items()):
             n = len(counts.index.levels[1])
             observed, fitted = (
                 counts[name].to_numpy().reshape(-1, n) for name in ("observed", "fitted")
             )
             totals = np.maximum(observed[-1], self._unit)
-            gaps = (observed - fitted) / np.sqrt(totals * self._unit)
+            variances = totals * self._unit
+            if self._variances is not None:
+                variances = np.where(self._variances[k] > 0, self._variances[k], variances)
+            gaps = (observed - fitted) / np.sqrt(variances)
             gaps[np.abs(observed - fitted) < _ROUNDING * totals] = 0
             rows = np.abs(gaps).argmax(axis=0) * n + np.arange(n)
             frames.append(counts.iloc[rows].reset_index().assign(side=side, gap=gaps.ravel()[rows]))
