@@ -150,6 +150,17 @@ def large_history():
     yield _ratio(f"{name}: a half-life over a window, at 100,000", small[0], fading[0], 3)
 
 
+def groups():
+    for n, n_teams in ((100, 5000), (5000, 20_000)):
+        found, name = measure(cases.groups, n, n_teams), f"n={n:,}, {n_teams:,} teams"
+        for part, what in (("fit", "a fit"), ("whole", "the default fit and summary")):
+            case = f"{name}: {what} with groups, over one without"
+            yield _ratio(case, found[None][part], found["group"][part], 1.5)
+    n_members, n_pairs, seconds, memory = measure(cases.many_members, 100_000, 260_000)
+    case = f"n=100,000, {n_members:,} members of 260,000 teams: memory"
+    yield row(case, f"{n_pairs:,} pairs; {seconds:.0f} s", memory, 4, unit=" GB")
+
+
 def panel():
     covariates = {"switching": "a dummy that switches once", "changing": "a new value every year"}
     for name, (ours, theirs) in measure(cases.panel).items():
@@ -196,6 +207,7 @@ GROUPS = {
         spells,
         history,
         large_history,
+        groups,
         files,
         imports,
     )

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from tests.networks import (
     entering_network,
     main_design,
     replying_network,
+    team_network,
     trade_panel,
 )
 
@@ -259,3 +261,38 @@ def read_events(path, reader):
     )
     assert rows == 5_000_000
     return seconds, peak_gigabytes() - before
+
+
+def _teams(n, n_teams):
+    members, nodes = team_network(n, n_teams, np.random.default_rng(0))
+    return members.assign(position=members.groupby("group").cumcount()), nodes
+
+
+def groups(n, n_teams):
+    """Seconds on the same rows of pairs, with and without groups=."""
+    members, nodes = _teams(n, n_teams)
+    pairs = members.merge(members, on=["group", "time"]).query("position_x < position_y")
+    pairs = pairs.rename(columns={"member_x": "sender", "member_y": "receiver"})
+    options, found = {"window": (0, 1), "network": "undirected"}, {}
+    for name in (None, "group"):
+        build = partial(
+            DCCoxNetwork.from_formula, "~ same(g)", pairs, nodes, groups=name, **options
+        )
+        found[name] = {
+            "fit": _fit(build, 3)[0],
+            "whole": _whole("~ same(g)", pairs, nodes, 2, groups=name, **options)[0],
+        }
+    return found
+
+
+def many_members(n, n_teams):
+    """The numbers of members and pairs, and the seconds and memory of a default fit and summary."""
+    members, nodes = _teams(n, n_teams)
+
+    def fit():
+        res = DCCoxNetwork.from_groups("~ same(g)", members, nodes, window=(0, 1)).fit()
+        return res, res.summary()
+
+    seconds, (res, _) = timed(fit)
+    assert res.converged.all() and res.pooled().bse.notna().all()
+    return len(members), res.nobs, seconds, peak_gigabytes()
