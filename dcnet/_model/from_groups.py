@@ -85,8 +85,9 @@ class FromGroups:
         --------
         >>> import dcnet
         >>> data = dcnet.datasets.load_papers()
+        >>> options = {"member": "country", "lead": "position == 1", "self_loops": "keep"}
         >>> model = dcnet.DCCoxNetwork.from_groups(
-        ...     "~ same(continent)", data.events, data.nodes, member="country", lead="position == 1"
+        ...     "~ same(continent)", data.events, data.nodes, **options
         ... )
         >>> model.fit(times=3).cov_type
         'group'

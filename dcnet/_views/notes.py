@@ -62,7 +62,8 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
     groups, weights = {}, {}
     if meaning.n_groups:
         groups = {"Groups": f"{meaning.n_groups:,}"}
-        weights = {"Weights": "fractional" if meaning.fractional else "whole"}
+        kind = "whole" if description.has_whole_events else "amounts"
+        weights = {"Weights": "fractional" if meaning.fractional else kind}
     if axis.stepped:
         step, n_steps = {"Time step": clock.describe_step()}, {"Steps": f"{len(axis.steps):,}"}
     return {

@@ -156,8 +156,8 @@ def groups():
         for part, what in (("fit", "a fit"), ("whole", "the default fit and summary")):
             case = f"{name}: {what} with groups, over one without"
             yield _ratio(case, found[None][part], found["group"][part], 1.5)
-    n_members, n_pairs, seconds, memory = measure(cases.many_members, 100_000, 260_000)
-    case = f"n=100,000, {n_members:,} members of 260,000 teams: memory"
+    n_members, n_pairs, seconds, memory = measure(cases.many_members, 100_000, 275_000)
+    case = f"n=100,000, {n_members:,} members of 275,000 teams: memory"
     yield row(case, f"{n_pairs:,} pairs; {seconds:.0f} s", memory, 4, unit=" GB")
 
 
