@@ -172,6 +172,9 @@ def read_network(
     `history` has the (weight, where) of each history term.
     """
     notes, chosen = ledger.notes, tables.chosen
+    if tables.pairs:
+        for weight, where in history:
+            tables.pairs.check_marks(weight, where)
     table = read_events(
         tables.events,
         tables.columns,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,6 @@ from dcnet._values.columns import column, missing_error, require_name, unusable
 from dcnet._values.frames import require_frame
 from dcnet._values.ids import absent_ids, find_ids, gather_ids
 
-GROUP_CODES = "groups="
 # What a model and its first fit take at their peak, with a few terms.
 _BYTES_A_PAIR = 400
 _MANY_PAIRS = 1000
@@ -32,6 +32,7 @@ class Pairs:
     """The pairs as a table of events, those `chosen` by the subset, and what making them lost.
 
     `source` names the column of their ids. If `fractional`, a group's pairs share one event.
+    The members' columns that are `varying` within groups have no value for a pair.
     """
 
     events: pd.DataFrame
@@ -39,6 +40,16 @@ class Pairs:
     ledger: Ledger
     source: str
     fractional: bool
+    varying: set[Any]
+
+    def check_marks(self, weight: Any, where: str | None) -> None:
+        """Refuse a history term that reads a column of single members."""
+        words = re.findall(r"""'[^']*'|"[^"]*"|@?\w+""", where or "")
+        if names := [name for name in (weight, *words) if name in self.varying]:
+            raise InputError(
+                f"Column {names[0]!r} of members has no single value in each group, so a history "
+                "term's where= or weight= cannot read it. Use a column of the groups."
+            )
 
 
 def id_codes(ids: pd.Series) -> Array:
@@ -203,7 +214,7 @@ def read_members(
     require_one_time(ids := ids.iloc[rows], group, time.iloc[rows])
     leads = None if lead is None else marked(lead, "lead")[rows]
     i, j = _pair_rows(ids, group, leads, fractional, ledger.notes)
-    columns = _group_columns(table.iloc[rows], group, i) | {GROUP_CODES: group[i]}
+    columns = _group_columns(table.iloc[rows], group, i) | {names[0]: _taken(ids, i)}
     if (counts := keywords["counts"]) is not None and not (
         pd.api.types.is_hashable(counts) and counts in columns
     ):
@@ -211,4 +222,4 @@ def read_members(
     i, j = rows[i], rows[j]
     columns |= {keywords["sender"]: _taken(member, i), keywords["receiver"]: _taken(member, j)}
     events, source = pd.DataFrame(columns, copy=False), f"Column {names[1]!r} of members"
-    return Pairs(events, chosen[i] & chosen[j], ledger, source, fractional)
+    return Pairs(events, chosen[i] & chosen[j], ledger, source, fractional, {*table} - {*columns})

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dcnet._base.aliases import Table
 from dcnet._base.errors import InputError, check_option, suggestion
-from dcnet._data.members import GROUP_CODES, read_members
+from dcnet._data.members import read_members
 from dcnet._model.assembly import namespace
 from dcnet._values.columns import require_name
 
@@ -115,7 +115,7 @@ class FromGroups:
             pairs,
             nodes,
             time=time,
-            groups=GROUP_CODES,
+            groups=group,
             network=network,
             subset=None if subset is None else pairs.chosen,
             eval_env=patsy.EvalEnvironment([scope]),

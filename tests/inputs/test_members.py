@@ -175,6 +175,12 @@ def test_flawed_members_are_refused(members, options, message):
         small(members, **options)
 
 
+@pytest.mark.parametrize("mark", ["where='position == 1'", "weight='position'"])
+def test_history_terms_cannot_read_a_members_own_column(mark):
+    with pytest.raises(InputError, match="'position' of members has no single value"):
+        teams(formula=f"~ inertia(0.1, {mark})")
+
+
 def test_a_huge_group_is_refused_by_name_before_it_is_expanded(monkeypatch):
     monkeypatch.setattr("dcnet._base.memory.available_memory", lambda: 1e9)
     huge = pd.DataFrame({"group": "ATLAS", "member": np.arange(3000).astype(str), "time": 1})
