@@ -12,7 +12,7 @@ from dcnet._base.groups import gather
 from dcnet._data.network import Network
 from dcnet._design.identify import identify
 from dcnet._design.layout import Layout, lay_out, require_room
-from dcnet._design.lookbacks import history_terms
+from dcnet._design.lookbacks import history_terms, in_own_units
 from dcnet._formula.coding import Column, code_columns, pool_orders
 from dcnet._formula.crosses import Cross, find_crosses
 from dcnet._formula.expressions import Evaluated, Rows
@@ -24,6 +24,11 @@ from dcnet._pairs.scaling import Scaling
 from dcnet._values.columns import fingerprint
 
 _LARGEST_OFFSET = 100
+_LOGARITHM = "for a logarithm of zero use np.log1p"
+_NEVER = (
+    "the time since the last event is infinite until there is one, so give it a value with never=, "
+    "cap it with np.minimum, or let the bins run from 0 to np.inf"
+)
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,7 @@ class Built:
 
 def build_from_formula(network: Network, formula: Formula) -> Built:
     """Evaluate a formula on the network's types and exceptions."""
-    options = network.options
+    options, formula = network.options, in_own_units(formula, network.labels.clock)
     widths, history, complete = history_terms(network, formula)
     layout = lay_out(network, history)
 
@@ -104,11 +109,12 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         return Rows({k: _values(network, layout, formula, k) for k in variables}, layout.weights)
 
     factors = []
-    for factor in formula.factors:
+    for k, factor in enumerate(formula.factors):
         warn_about_habits(formula, factor, own := rows(factor.variables))
         factors.append(evaluate(formula, factor, own))
         del own
-        _require_defined(network, layout, factor.name, factors[-1].undefined())
+        remedy = _NEVER if any(x.grows for x in formula.read_by([k])) else _LOGARITHM
+        _require_defined(network, layout, factor.name, factors[-1].undefined(), remedy)
     columns, references = code_columns(formula, factors, options.effects)
     held = layout.nbytes + sum(factor.data.nbytes for factor in factors)
     require_room(layout.index, len(layout.at_risk), len(columns), len(network.events), held)
@@ -126,7 +132,11 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         one if one.levels else Evaluated(np.empty(0)) for one in factors
     ]  # the numbers can be large
     of_history = np.array([formula.sources(x.factors) == {"history"} for x in columns], dtype=bool)
-    built = _finish(network, layout, z, event_z, [column.name for column in columns], of_history)
+    of_degrees = np.array(
+        [any(v.is_degree for v in formula.read_by(x.factors)) for x in columns], bool
+    )
+    names = [column.name for column in columns]
+    built = _finish(network, layout, z, event_z, names, of_history, of_degrees)
     columns = [column for column in columns if column.name in built.terms.names]
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
     crosses = find_crosses(formula, factors, columns, layout.weights, options)
@@ -153,13 +163,8 @@ def build_from_array(network: Network, exog: Array | None, names: list[str]) -> 
     columns = [Column(name, name, (((0, k),),)) for k, name in enumerate(names)]
     if network.options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
-    return _finish(
-        network,
-        layout,
-        *_fill(network, layout, columns, factors),
-        names,
-        np.zeros(len(names), bool),
-    )
+    none = np.zeros(len(names), bool)
+    return _finish(network, layout, *_fill(network, layout, columns, factors), names, none, none)
 
 
 def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
@@ -206,7 +211,9 @@ def _with_fill(values: Any, fill: Any, name: str) -> Any:
     return np.append(values, np.array([fill], dtype=values.dtype if keeps_type else None))
 
 
-def _require_defined(network: Network, layout: Layout, name: str, undefined: Array) -> None:
+def _require_defined(
+    network: Network, layout: Layout, name: str, undefined: Array, remedy: str = _LOGARITHM
+) -> None:
     if undefined.any():
         senders = network.senders.timeline.key[layout.sources.sender[undefined][:500]]
         receivers = network.receivers.timeline.key[layout.sources.receiver[undefined][:500]]
@@ -219,7 +226,7 @@ def _require_defined(network: Network, layout: Layout, name: str, undefined: Arr
         raise InputError(
             f"{name!r} is missing or infinite for {pairs} "
             f"({counted(np.ceil(layout.weights[undefined].sum()), 'pair')} in all). Every pair at "
-            "risk needs a finite value; for a logarithm of zero use np.log1p."
+            f"risk needs a finite value; {remedy}."
         )
 
 
@@ -271,11 +278,23 @@ def _fill(
 
 
 def _finish(
-    network: Network, layout: Layout, z: Array, event_z: Array, names: list[str], of_history: Array
+    network: Network,
+    layout: Layout,
+    z: Array,
+    event_z: Array,
+    names: list[str],
+    of_history: Array,
+    of_degrees: Array,
 ) -> Built:
     design = PairDesign(layout.index, layout.pieces.with_z(z))
     found = identify(
-        design, network.events, event_z, network.options.effects, network.window, of_history
+        design,
+        network.events,
+        event_z,
+        network.options.effects,
+        network.window,
+        of_history,
+        of_degrees,
     )
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,11 +41,13 @@ def identify(
     effects: str,
     window: Window,
     of_history: Array,
+    of_degrees: Array,
 ) -> Identified:
     """Standardise the design's and the events' covariates in place, and sort the columns.
 
     Those marked `of_history` are near zero already. Offsets by type would only make their values
-    more various.
+    more various. Those marked `of_degrees` are there to move faster than the smooth node effects,
+    so they need not be identified at single instants.
     """
     design = design.weighted(lambda dates: (dates - window[0]) / (window[1] - window[0]))
     index, pieces = design.index, design.pieces
@@ -92,8 +94,12 @@ def identify(
     floor = noise**2 * touched
     fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
     kept, absorbed = _sort_columns(fit.information, floor + _OWN_SHARE * np.diag(fit.squares))
-    if design.varies:
-        kept, absorbed = _sort_by_instants(design, effects, floor, kept, absorbed)
+    if design.varies and (rest := ~of_degrees).any():
+        own = design if rest.all() else replace(design, pieces=pieces.with_z(pieces.z[rest]))
+        found, absorbed[rest] = _sort_by_instants(
+            own, effects, floor[rest], kept[rest], absorbed[rest]
+        )
+        kept[rest] = found & (kept[rest] | rest.all())
     if (stretch := _stretches(fit, kept)).max(initial=1) > 1:
         pieces.z[:] *= stretch[:, None]
         event_z *= stretch[:, None]

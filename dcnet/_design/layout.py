@@ -13,7 +13,7 @@ from dcnet._base.groups import Groups, Runs
 from dcnet._base.memory import require_memory
 from dcnet._base.timeline import Timeline, distinct, order_by, row_codes, starts_run
 from dcnet._data.network import Attributes, Network
-from dcnet._history.counts import Steps, just_after
+from dcnet._history.counts import Steps
 from dcnet._history.decay import Fading, subdivide
 from dcnet._pairs.design import PairIndex
 from dcnet._pairs.pieces import Pieces
@@ -92,9 +92,11 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     )
     if dyads is not None and network.options.risk_set == "all" and network.dyad_fill is None:
         _require_every_pair(network)
-    dyads_in_table = (
-        dyads is not None
-        and starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
+    # A node's own history sets it apart from its type, unless only listed pairs are at risk.
+    of_pairs = [steps for steps in history.values() if steps.side is None]
+    dense |= len(of_pairs) < len(history) and network.options.risk_set == "all"
+    dyads_in_table = dyads is not None and (
+        dense or starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
     )
     no_table = network.options.risk_set == "dyads" and not dyads_in_table
 
@@ -112,7 +114,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     sender_types = types(network.senders, n_senders)
     one_mode = network.options.one_mode
     receiver_types = sender_types if one_mode else types(network.receivers, n_receivers)
-    keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in history.values())]
+    keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in of_pairs)]
     if dyads is not None and not dyads_in_table:
         keys.append(dyads.timeline.key)
     in_table = dense or dyads_in_table
@@ -238,6 +240,7 @@ class _Pieces:
                 weights[parent],
             )
             sources.history.update({k: x[seen] for k, x in zip(fading, counts, strict=True)})
+        self._read_ages(sources, slots, start, stop)
         dates = np.empty(0) if index.presence is None else index.presence.dates
         # Most pieces stop where the next starts.
         apart = np.flatnonzero(stop != np.roll(start, -1))
@@ -263,6 +266,17 @@ class _Pieces:
             index, pieces, np.ones(len(start), dtype=bool), sources.followed_by(of_events), weights
         )
 
+    def _read_ages(self, sources: Sources, slots: Array, start: Array, stop: Array) -> None:
+        """A time since the last event is that of the piece's middle."""
+        for k, steps in self.history.items():
+            if steps.lookback.grows:
+                keys = np.concatenate([[-1], self.index.exceptions])
+                keys = keys[np.maximum(slots + 1 - self.index.n_cells, 0)]
+                middle = (start + stop) / 2
+                sources.history[k] = steps.of_rows(steps.rows_at(keys, start), middle)
+                if self.network.axis.stepped:  # that is the age at the start of the middle's step
+                    sources.history[k] += middle % 1 - 0.5
+
     @property
     def _pair_timelines(self) -> list[Timeline]:
         dyads, excluded = self.network.dyads, self.network.excluded
@@ -272,11 +286,13 @@ class _Pieces:
         """The pairs' keys; -1, which matches no row, for those that stand in for a whole cell."""
         return np.where(own_rows, i.astype(np.int64) * self.index.shape[1] + j, -1)
 
+    def _history_keys(self, steps: Steps, i: Array, j: Array, is_cell: Array) -> Array:
+        return self._keys(i, j, ~is_cell | (self.dyads_in_table and steps.side is not None))
+
     def _cut(self, i: Array, j: Array, is_cell: Array, slots: Array) -> tuple[Array, Array, Array]:
         """The slot, start and stop of each stretch in which nothing about a slot changes."""
         network = self.network
         i, j = i[slots], j[slots]
-        keys = self._keys(i, j, ~is_cell[slots])
         skipped = is_cell[slots] & (self.index.presence is not None)
         asked = [
             (network.senders.timeline, np.where(skipped, -1, i)),
@@ -287,8 +303,8 @@ class _Pieces:
         cuts = [(np.arange(len(slots)), np.full(len(slots), end)) for end in network.window]
         changes = [timeline.cuts(wanted) for timeline, wanted in asked if timeline.varies]
         for steps in self.history.values():
-            owner, time = steps.timeline.cuts(keys)
-            changes.append((owner, time if network.axis.stepped else just_after(time)))
+            keys = self._history_keys(steps, i, j, is_cell[slots])
+            changes.append(steps.cuts(keys, network.axis, distinct(network.events.time)))
         for owner, time in changes:
             inside = (time > network.window[0]) & (time < network.window[1])
             cuts.append((owner[inside], time[inside]))
@@ -325,7 +341,8 @@ class _Pieces:
             if network.dyads.barred is not None:
                 at_risk &= ~((dyad >= 0) & network.dyads.barred[dyad])
         history = {
-            k: steps.at(self._keys(i, j, ~is_cell), times) for k, steps in self.history.items()
+            k: steps.at(self._history_keys(steps, i, j, is_cell), np.asarray(times))
+            for k, steps in self.history.items()
         }
         return Sources(sender, receiver, dyad, history), at_risk
 

@@ -1,28 +1,35 @@
 """The formula helpers. Each static one takes the senders' values, then the receivers'."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few, suggestion
-from dcnet._history.terms import TERMS
+from dcnet._history.terms import ALL_TERMS
 
 EARTH_RADIUS_KM = 6371.0088
 
-HISTORY_HELPERS = tuple(TERMS)
 HISTORY_KEYWORDS = ("w", "half_life", "weight", "where")
 
 
 def check_history_arguments(
     name: str, given: dict[str, Any], is_repeated: bool, typed: str
 ) -> None:
-    """Closure terms count nodes, not events, so they neither fade nor take weights."""
-    where = f"{name}() in {typed!r}"
-    known = HISTORY_KEYWORDS if TERMS[name].closure is None else ("w", "where")
+    """Refuse arguments that the term does not take, or cannot read."""
+    where, term = f"{name}() in {typed!r}", ALL_TERMS[name]
+    known, never = term.keywords, given.get("never", 0)
+    if term.grows and ("w" in given or not isinstance(never, Real) or np.isnan(float(never))):
+        raise InputError(
+            f"{where} takes no width, and never= must be a number in the units of the times, "
+            f"which is days with dates. Write, say, I({name}() < 7) or {name}(never=365)."
+        )
     if unknown := [keyword for keyword in given if keyword not in known]:
-        cause = " It counts nodes, not events." * (unknown[0] in HISTORY_KEYWORDS)
+        cause = " It counts nodes, not events." * (
+            unknown[0] in HISTORY_KEYWORDS and not term.grows
+        )
         raise InputError(
             f"{where} has no keyword {unknown[0]!r}.{cause or suggestion(unknown[0], known)} "
             f"It takes {first_few(known, quote=False)}."

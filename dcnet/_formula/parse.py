@@ -16,12 +16,8 @@ import patsy.parse_formula
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, suggestion, warn
-from dcnet._formula.helpers import (
-    HISTORY_HELPERS,
-    HISTORY_KEYWORDS,
-    STATIC_HELPERS,
-    check_history_arguments,
-)
+from dcnet._formula.helpers import HISTORY_KEYWORDS, STATIC_HELPERS, check_history_arguments
+from dcnet._history.terms import ALL_TERMS, TERMS
 
 SIDES = {"_i": "sender", "_j": "receiver"}
 STANDARD_NAMES: dict[str, Any] = {
@@ -41,6 +37,16 @@ class Variable(NamedTuple):
     half_life: Any = None
     weight: Any = None
     where: str | None = None
+
+    @property
+    def grows(self) -> bool:
+        """Whether it is a time since the last event, which is infinite if there was none."""
+        return self.source == "history" and ALL_TERMS[self.name].grows
+
+    @property
+    def is_degree(self) -> bool:
+        """Whether it is the history of one node."""
+        return self.source == "history" and ALL_TERMS[self.name].side is not None
 
     @property
     def marks(self) -> tuple[Any, str | None] | None:
@@ -88,16 +94,16 @@ class Formula:
         terms = (x for x in self.variables if x.source == "history")
         return list(dict.fromkeys((x.weight, x.where) for x in terms))
 
+    def read_by(self, factors: Sequence[int]) -> list[Variable]:
+        return [self.variables[k] for f in factors for k in self.factors[f].variables]
+
     def attributes(self, factors: Sequence[int]) -> tuple[str, ...]:
         """The columns of nodes that the factors read."""
-        read = [self.variables[k] for f in factors for k in self.factors[f].variables]
-        return tuple(
-            sorted({variable.name for variable in read if variable.source in SIDES.values()})
-        )
+        return tuple(sorted({x.name for x in self.read_by(factors) if x.source in SIDES.values()}))
 
     def sources(self, factors: Sequence[int]) -> set[str]:
         """Where the factors' variables come from."""
-        return {self.variables[k].source for f in factors for k in self.factors[f].variables}
+        return {variable.source for variable in self.read_by(factors)}
 
 
 def parse_formula(
@@ -261,7 +267,7 @@ class _Resolver(ast.NodeTransformer):
                 "no event. Put it in nodes or dyads, or select events with subset=."
             )
         choices = [f"{column}{end}" for end, side in SIDES.items() for column in columns[side]]
-        choices += [*columns["dyad"], *STATIC_HELPERS, *HISTORY_HELPERS]
+        choices += [*columns["dyad"], *STATIC_HELPERS, *ALL_TERMS]
         return InputError(
             f"{where} is not a column of nodes (with _i or _j) or of dyads, nor a helper or one "
             f"of your variables.{suggestion(name, choices)} Check the spelling and the tables."
@@ -299,7 +305,8 @@ class _Resolver(ast.NodeTransformer):
             raise _misplaced_offset(self.typed)
         if name in STATIC_HELPERS:
             return self._static_helper(name, node)
-        if name in HISTORY_HELPERS:
+        is_users = name in self.bound or callable(self.environment.get(name or ""))
+        if name in ALL_TERMS and (name in TERMS or not is_users):
             return self._history_helper(name, node)
         row_wise = self.row_wise
         called = None
@@ -367,4 +374,8 @@ class _Resolver(ast.NodeTransformer):
             is_bare = keyword.arg == "weight" and is_column and value.id not in self.environment  # type: ignore[attr-defined]
             given[str(keyword.arg)] = ast.unparse(value) if is_bare else self._constant(value)
         check_history_arguments(name, given, is_repeated, self.typed)
-        return self._look_up(Variable("history", name, *map(given.get, HISTORY_KEYWORDS)))
+        found = self._look_up(Variable("history", name, *map(given.get, HISTORY_KEYWORDS)))
+        if "never" not in given:
+            return found
+        values = [ast.Constant(x) for x in (np.inf, float(given["never"]))]
+        return ast.Call(ast.Attribute(found, "replace", ast.Load()), [*values], [])

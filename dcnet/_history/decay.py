@@ -3,15 +3,18 @@
 Between two events a faded count falls smoothly. That stretch is cut where the count passes one
 of a few *levels*. Each part then gets two values, with the mean, variance and skewness that the
 count has in it: Gauss's rule, which is exact for a cubic in the count.
+
+The time since the last event has levels too. They are ages, and close enough for one value a part.
 """
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.timeline import expand_ranges, order_by, starts_run
+from dcnet._base.timeline import distinct, expand_ranges, order_by, starts_run
 from dcnet._time.axis import Axis
 
 # A count never quite reaches zero, so that `count > 0` stays true.
@@ -23,6 +26,10 @@ _PROBES = (np.arange(256) + 0.5) / 256
 _SHORT, _GRID = 1 / 8, 1 / 128
 # A part is at most this share of the window, so that kernels see when in it the count is high.
 _LONGEST = 1 / 8
+# A transform is probed at this many ages a doubling. Below this share of its range, nothing jumps.
+_AGES, _JUMP = 512, 1e-5
+# The density of an age's levels, and a count's stand-ins at event times in its first half-life.
+_AGE_LEVELS, _STAND_INS = 12, 24
 
 
 class Fading(NamedTuple):
@@ -94,6 +101,56 @@ def find_levels(transform: Callable[[Array], Array], typical: float, largest: fl
             low, good = (low, middle) if is_smooth(middle, high) else (middle, good)
         levels.append(high := good)
     return typical * 2 ** np.array(levels[::-1])
+
+
+def find_ages(
+    transform: Callable[[Array], Array], youngest: float, oldest: float, stepped: bool
+) -> tuple[Array, Array]:
+    """Ages between which a transform of the age moves little, and the ages at which it jumps.
+
+    Their density in the log of the age is the root of the transform's slope there, so they are
+    closest just after an event, where the next ones crowd.
+    """
+    ages = np.geomspace(youngest, oldest, int(_AGES * np.log2(oldest / youngest)) + 2)
+    ages = distinct(np.round(2 * ages) / 2) if stepped else ages
+    values = transform(ages)
+    scale = np.maximum(np.ptp(values, axis=0), FAINTEST)
+
+    def moved(first: Array, second: Array) -> Array:
+        return (np.abs(first - second) / scale).max(axis=1)
+
+    # Follow the half of each gap that moves more. Only a jump keeps its size.
+    moves = moved(values[:-1], values[1:])
+    gaps = np.flatnonzero(moves > _JUMP)
+    ends, found = np.stack([ages[gaps], ages[gaps + 1]]), np.stack([values[gaps], values[gaps + 1]])
+    for _ in range(52):
+        if len(gaps):
+            own = transform(middle := ends.mean(axis=0))
+            replaced = 1 * (moved(found[0], own) > moved(own, found[1])), np.arange(len(gaps))
+            ends[replaced], found[replaced] = middle, own
+            is_left = moved(*found) > _JUMP
+            gaps, ends, found = gaps[is_left], ends[:, is_left], found[:, is_left]
+    moves[gaps] = 0
+    # The round number at a jump is the user's own, which tells < from <= in a tie.
+    round_ones = np.array([float(Fraction(x).limit_denominator(10**6)) for x in ends[1]])
+    jumps = np.where(np.isclose(round_ones, ends[1], 1e-14, 0), round_ones, ends[1])
+
+    reached = np.append(0, np.cumsum(np.sqrt(moves * np.diff(np.log(ages))))) * _AGE_LEVELS
+    # Two short parts at the far end keep a transform's tail out of the long last piece.
+    wanted = reached[-1] - np.append([1 / 8, 1 / 3], np.arange(1, reached[-1]))
+    return distinct(ages[np.searchsorted(reached, wanted[wanted > 0])]), jumps
+
+
+def fading_lasts(term: Fading, ages: Array) -> Array:
+    """For how long one value may stand in for counts of these ages: at most to the next level."""
+    below = np.searchsorted(term.levels, term.values) - 1
+    to_level = np.log2(np.maximum(term.values / term.levels[below], 1))
+    usual = (2 * np.sqrt(ages / term.half_life) + 1 / _STAND_INS) / _STAND_INS
+    # The lowest level is about a thousandth of a count that matters. Fainter ones need less care.
+    usual *= (
+        np.maximum(term.levels[0] / _TOLERANCE / np.maximum(term.values, term.levels[0]), 1) ** 0.6
+    )
+    return np.where(below < 0, np.inf, term.half_life * np.minimum(usual, to_level))
 
 
 def subdivide(

@@ -12,7 +12,6 @@ from dcnet._data.network import EventLog, Options
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
-from dcnet._history.counts import history_steps, source_of
 from dcnet._simulation.feedback import Feedback
 
 
@@ -65,17 +64,13 @@ def _covariates(
     continues &= not feedback.fades  # a piece has only a stand-in for a count that fades
     z[:, continues] = pieces.z_of(before[continues])
     if len(rows := np.flatnonzero(~continues & (piece >= 0))):
-        new, logs, n = pairs[rows], (feedback.earlier, sample.events), sample.shape[1]
-        counts = []
-        for k, width in feedback.widths.items():
-            term = feedback.formula.variables[k]
-            log = source_of(term, logs, feedback.marked)
-            steps = history_steps(log, term.name, width, n, options)
+        new, counts = pairs[rows], []
+        for steps in feedback.observed(sample, options):
             # The pieces' breaks lie an instant after the count's own.
             changes = np.append(steps.timeline.start, steps.timeline.stop)
             changes = distinct(np.append(changes[np.isfinite(changes)], sample.window))
-            time = asked[rows] if width.stepped else snapped(asked[rows], changes)
-            counts.append(steps.at(new.sender * n + new.receiver, time))
+            time = asked[rows] if sample.axis.stepped else snapped(asked[rows], changes)
+            counts.append(steps.at(new.sender * sample.shape[1] + new.receiver, time))
         raw = feedback.covariates(feedback.setting[piece[rows]], np.column_stack(counts))
         z[:, rows] = raw / sample.scaling.scale[:, None] - sample.scaling.offsets(
             new.sender, new.receiver

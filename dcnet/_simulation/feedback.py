@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,16 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few
-from dcnet._base.timeline import row_codes
-from dcnet._data.network import EventLog, Marked, Network
+from dcnet._base.timeline import row_codes, starts_run
+from dcnet._data.network import EventLog, Marked, Network, Options
 from dcnet._design.build import Evaluation
+from dcnet._fitting.sample import Sample
 from dcnet._formula.coding import Column
 from dcnet._formula.expressions import Evaluated, Rows, run
 from dcnet._formula.factors import evaluate
 from dcnet._formula.parse import Formula
-from dcnet._history.counts import Lookback
+from dcnet._history.counts import Lookback, Steps, history_steps, source_of
+from dcnet._pairs.pieces import Pieces
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ class Feedback:
 
     @property
     def fades(self) -> bool:
-        return any(lookback.half_life is not None for lookback in self.widths.values())
+        """Whether a count fades or an age grows, so that its pieces hold only stand-ins."""
+        return any(lookback.levels is not None for lookback in self.widths.values())
 
     @property
     def history_terms(self) -> Array:
@@ -88,6 +91,25 @@ class Feedback:
             bool(self.widths.keys() & set(factor.variables)) for factor in self.formula.factors
         ]
         return np.array([any(feeds[k] for k in c.factors) for c in self.columns], bool)
+
+    def observed(self, sample: Sample, options: Options) -> list[Steps]:
+        """Each history variable's counts of the observed events."""
+        logs, terms = (self.earlier, sample.events), self.formula.variables
+        return [
+            history_steps(
+                source_of(terms[k], logs, self.marked), terms[k].name, own, sample.shape[1], options
+            )
+            for k, own in self.widths.items()
+        ]
+
+    def joined(self, pieces: Pieces, rows: Array | slice = slice(None)) -> tuple[Pieces, Array]:
+        """These rows of the design without the cuts that history made, and their settings."""
+        assert pieces.span is not None
+        setting, (start, stop) = self.setting[rows], pieces.span
+        opens = starts_run(pieces.owner.listed(), setting, pieces.weight)
+        opens |= start > np.roll(stop, 1)
+        span = np.stack([start[opens], stop[np.roll(opens, -1)]])
+        return replace(pieces.take(np.flatnonzero(opens)), span=span), setting[opens]
 
     @cached_property
     def _lessons(self) -> dict[int, tuple[Rows, Evaluated, Array]]:

@@ -17,6 +17,7 @@ from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
 from dcnet._pairs.design import PairDesign
+from dcnet._simulation.on_clock import Chooser, Keep
 
 UNSOLVED = (
     "The fit did not converge everywhere in the window, so there are no rates to draw from. "
@@ -36,22 +37,28 @@ def join_logs(logs: list[EventLog]) -> EventLog:
 
 
 def draw_from_fit(
-    workers: Workers, sample: Sample, spec: Spec, rng: np.random.Generator
+    workers: Workers, sample: Sample, spec: Spec, rng: np.random.Generator, keep: Keep | None = None
 ) -> EventLog:
-    """Draw the events of the whole window."""
+    """Draw the events of the whole window, or only their pairs or receivers."""
     items = [(cell, int(rng.integers(2**63))) for cell in fitted_cells(sample, spec)]
-    return join_logs(workers.map(_draw_cells, items, "Simulating", spec))
+    return join_logs(workers.map(_draw_cells, items, "Simulating", spec, keep))
 
 
 def _draw_cells(
-    sample: Sample, items: list[tuple[Interval, int]], spec: Spec
+    sample: Sample, items: list[tuple[Interval, int]], spec: Spec, keep: Keep | None
 ) -> Iterator[EventLog]:
     fits = cell_fits(sample, [cell for cell, _ in items], spec)
     for (_, seed), (cell, fit, converged) in zip(items, fits, strict=True):
         if not converged:
             raise InputError(UNSOLVED)
         rng = np.random.default_rng(seed)
-        yield join_logs([]) if fit is None else draw_cell(fit.point.rates.design, cell, fit, rng)
+        if keep:
+            near = replace(sample, design=sample.design.within(cell.support))
+            yield Chooser(near, keep, rng).run(cell, fit)
+        elif fit is not None:
+            yield draw_cell(fit.point.rates.design, cell, fit, rng)
+        else:
+            yield join_logs([])
 
 
 def draw_cell(

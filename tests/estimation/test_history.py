@@ -1,11 +1,13 @@
 """History terms against remstats' values, brute force and a GLM on a fine grid."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import dcnet
 from dcnet import DCCoxNetwork, InputError
@@ -180,14 +182,17 @@ def test_predict_reads_the_exact_count_also_after_saving():
         ("np.log1p(reciprocity(half_life=5, where='type == \"b\"'))", {"subset": "type == 'a'"}),
         ("np.log1p(four_cycles(10))", {"network": "bipartite"}),
         ("np.log1p(inertia())", {}),
+        ("np.exp(-since_received() / 7)", {}),
+        ("I(since_received() <= 4)", {"time_step": 2}),
+        ("np.log1p(popularity(3))", {}),
     ],
 )
 def test_a_refit_of_simulated_events_finds_the_same_coefficient(term, options):
     options = options | {"window": (0, END)}
     res = pickle.loads(pickle.dumps(model(term, **options).fit(1, np.inf)))
     others = EVENTS.query("type == 'b'")[: 400 * ("subset" in options)]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dcnet._model.model.warn", lambda *_: None)  # a step may end after the window
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValueWarning)  # a step may end after the window
         refits = [
             model(term, pd.concat([res.simulate(k), others]), **options).fit(1, np.inf)
             for k in range(10)

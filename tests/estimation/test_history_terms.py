@@ -47,10 +47,10 @@ def test_a_term_is_built_only_where_it_is_defined(name, network):
 
 def test_an_unknown_name_is_no_other_term():
     log = EventLog(np.array([0]), np.array([1]), np.array([0.5]))
-    with pytest.raises(KeyError, match="popularity"):
-        history_steps(log, "popularity", Lookback(1), 2, Options())
-    with pytest.raises(KeyError, match="popularity"):
-        Counter("popularity")
+    with pytest.raises(KeyError, match="fame"):
+        history_steps(log, "fame", Lookback(1), 2, Options())
+    with pytest.raises(KeyError, match="fame"):
+        Counter("fame")
 
 
 def replies(kind):
