@@ -68,10 +68,15 @@ def auto_bandwidths(
         return STEP_ALONE, STEP_ALONE
     floor = narrowest_bandwidth(sample, spec)
 
-    def node_ratio(width: float) -> float:
-        parts = workers.map(_node_bias, times, "Bandwidth for nodes", replace(spec, h_nodes=width))
-        squares, variance = np.sum(parts, axis=0)
-        return float(squares * reciprocal(variance))
+    def for_nodes(spec: Spec) -> float:
+        def ratio(width: float) -> float:
+            parts = workers.map(
+                _node_bias, times, "Bandwidth for nodes", replace(spec, h_nodes=width)
+            )
+            squares, variance = np.sum(parts, axis=0)
+            return float(squares * reciprocal(variance))
+
+        return _narrow(ratio, _NODE_RATIO, sample.length / 4 / spec.spread, floor)
 
     starts: list[Start | None] = [None] * len(times)
 
@@ -88,7 +93,7 @@ def auto_bandwidths(
         means = np.nansum(ratios, axis=0) / np.maximum(known, 1)
         return float(means[2 * known >= len(times)].max(initial=0))
 
-    h_nodes = _narrow(node_ratio, _NODE_RATIO, sample.length / 4 / spec.spread, floor)
+    h_nodes = for_nodes(spec.smooth)
     if sample.n_terms == 0:
         return h_nodes, h_nodes
     # Noise can hide a bias that would spoil the intervals, so the search starts on the narrow side.
@@ -96,9 +101,11 @@ def auto_bandwidths(
     if spec.by_groups and sample.teams:  # as many single events would vary as much
         n_events /= 1 + sample.team_products(-1)[0].sum() / sample.events.total / sample.unit
     first = 0.5 * n_events ** (-1 / 5) * sample.length / spec.spread
-    first = max(min(first, h_nodes), floor)
+    # The coefficients' fit must follow whatever of the node effects its baseline leaves.
+    widest = max(for_nodes(spec), h_nodes) if spec.has_ticks else h_nodes
+    first = max(min(first, widest), floor)
     typical = max(float(np.median([pilot.n_eff for pilot in pilots(first)])), 1e-9)
-    floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), h_nodes)
+    floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), widest)
     return h_nodes, _narrow(coefficient_ratio, _COEFFICIENT_RATIO, first, floor)
 
 
@@ -122,13 +129,15 @@ def _narrow(ratio_at: Callable[[float], float], target: float, width: float, flo
 
 def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float, float]]:
     """The squared bias of the nodes' weighted counts, and its variance by pairs and teams."""
-    per_event = [
-        reciprocal(total) * (side in sample.sides) for side, total in enumerate(sample.totals)
-    ]
+    sides = [side for side in sample.sides if side or spec.baseline != "sender"]
+    per_event = [reciprocal(total) * (side in sides) for side, total in enumerate(sample.totals)]
+    if spec.has_ticks and not sides:
+        yield from [(0.0, 0.0)] * len(times)
+        return
     if sample.undirected:
         per_event[1] = per_event[0]
     of_teams = np.zeros(len(sample.events) if spec.by_groups else 0)
-    for side in sample.sides or (-1,) if spec.by_groups and sample.teams else ():
+    for side in sides or [-1] if spec.by_groups and sample.teams else ():
         products, where, nodes = sample.team_products(side)
         of_teams += np.bincount(
             where, products * (per_event[side][nodes] if sample.sides else 1), len(of_teams)
@@ -145,6 +154,12 @@ def _node_bias(sample: Sample, times: Array, spec: Spec) -> Iterator[tuple[float
             squares = bias.sum() ** 2
         else:
             sums = sample.node_sums(events, bias)
+            if spec.has_ticks:  # only the nodes' shares are smoothed
+                rows_now, columns_now = sample.node_sums(
+                    events, events.weighted(kernel.weights(events.time))
+                )
+                level = bias.sum() * reciprocal(rows_now.sum())
+                sums = sums[0] - level * rows_now, sums[1] - level * columns_now
             squares = sum(weights @ x**2 for weights, x in zip(per_event, sums, strict=True))
             squares *= 1 + sample.undirected
             bias = bias * np.sqrt(per_event[0][events.sender] + per_event[1][events.receiver])

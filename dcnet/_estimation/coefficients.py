@@ -12,6 +12,7 @@ from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Reason, Spec
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import Projection
+from dcnet._fitting.tick_system import TickSystem
 from dcnet._pairs.rates import Rates, blocks, inner_products
 from dcnet._variance.freedom import whitenings
 from dcnet._variance.influence import Influence
@@ -45,6 +46,8 @@ class Coefficients:
     @property
     def rates(self) -> list[Rates]:
         """The fitted rates under each weighting that an influence needs."""
+        if self.influence.clock:
+            return []
         return [self.solution.point.rates, *filter(None, [self.corrected_rates])]
 
     @property
@@ -83,7 +86,7 @@ def describe(
 ) -> Coefficients:
     """Derive the coefficients' influence and counts, and correct them for smoothing if asked."""
     spectrum, inverse = solution.spectrum, solution.spectrum.inverse
-    influence = Influence.at(solution, local.weighting, inverse)
+    influence, system = Influence.at(solution, local.weighting, inverse), solution.point.system
     kernel = local.weighting if smoothing_bias and isinstance(local.weighting, Kernel) else None
     events, z, p = local.events, sample.z[:, local.rows], sample.n_terms
     weights, counted = events.weighted(local.weights), sample.counted(local)
@@ -100,10 +103,21 @@ def describe(
     borrowed, corrected, failure = np.zeros(p, dtype=bool), None, Reason.MOVING
     if kernel is not None:
         n_eff *= kernel.edge_discount
-        if sample.design.varies and p:
-            corrected = kernel.corrected.rates(solution.point.rates.design, solution.point.gamma)
-            expected, at_time = _expected_moments(solution, corrected)
-            score -= expected
+        if (sample.design.varies or influence.clock) and p:
+            if isinstance(system, TickSystem):  # Zt has the mean zero at each tick
+                sums = np.bincount(
+                    system.rates.risk.of_events, weights * kernel.correction(events.time)
+                )
+                factor = sums * reciprocal(system.counts)
+                assert influence.clock
+                influence = replace(influence, absorbed=replace(influence.clock, correction=factor))
+                at_time = system.information(solution.projection, factor)
+            else:
+                corrected = kernel.corrected.rates(
+                    solution.point.rates.design, solution.point.gamma
+                )
+                expected, at_time = _expected_moments(solution, corrected)
+                score -= expected
             building = kernel.time < sample.history_complete
             share = _MIN_SHARE_WHILE_BUILDING if building else _MIN_SHARE_AT_TIME
             failure = Reason.BUILDING if building else Reason.MOVING
@@ -115,19 +129,19 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     reason = np.where(n_eff < MIN_TERM_EVENTS, Reason.FEW_EVENTS, failure * borrowed)
-    if spectrum.lost_terms.any() and sample.design.varies:
-        reason[_constant_terms(sample, local) & (n_eff == 0)] = Reason.CONSTANT
+    if spectrum.lost_terms.any() and (sample.design.varies or system.effects != sample.effects):
+        reason[_constant_terms(sample, local, system.effects) & (n_eff == 0)] = Reason.CONSTANT
     n_eff *= ~borrowed
     return Coefficients(
         local, solution, influence, zt, raw, n_eff, reason, fragile, correction, corrected
     )
 
 
-def _constant_terms(sample: Sample, local: Local) -> Array:
+def _constant_terms(sample: Sample, local: Local, effects: str) -> Array:
     """Mark the terms that no events could identify under this weighting."""
     design = sample.design.within(local.weighting.needs)
     rates = local.weighting.rates(design, np.zeros(sample.n_terms))
-    information = Projection.unweighted(rates, sample.effects).information
+    information = Projection.unweighted(rates, effects).information
     total = rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
     return Spectrum(information, float(total)).lost_terms
 

@@ -66,6 +66,8 @@ def _fold_scores(
     cells = intervals(sample.axis.edges(_N_CELLS), sample.axis)
     for fold in folds:
         training, held_out = (sample.with_events(x) for x in (assigned != fold, assigned == fold))
-        found = forecast(training, held_out, cells, spec, np.empty(0, dtype=np.int64))
+        found = forecast(
+            training, held_out, cells, spec, np.empty(0, dtype=np.int64), spec.baseline
+        )
         # Every pair stays at risk, so the rates are those of the training share of the dyads.
         yield found.logs.sum() - found.expected / (_N_FOLDS - 1)

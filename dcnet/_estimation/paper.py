@@ -7,7 +7,8 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather
 from dcnet._estimation.coefficients import Coefficients
-from dcnet._fitting.sample import Local, Margins, Sample
+from dcnet._fitting.effects import Margins
+from dcnet._fitting.sample import Local, Sample
 from dcnet._fitting.solver import Control, Problem, Solution, Start, solve
 
 

@@ -51,7 +51,7 @@ def _profile(
         projection = Projection.of(point.rates, point.system, start.b)
         solution = replace(solution, found_projection=projection)
         margins, system = local.margins, point.system
-        score = margins.z - point.total(point.rates.z_matrix)
+        score = margins.z - projection.totals
         score -= projection.against((margins.rows - system.rows, margins.columns - system.columns))
         yield Profiled(
             point.objective if solution.converged else -np.inf,

@@ -62,6 +62,13 @@ def solve_local(
     sample: Sample, local: Local, start: Start | None, spec: Spec, hold_gamma: bool = False
 ) -> Solution:
     """Solve the equations of one weighting."""
+    if spec.has_ticks:
+        risk = sample.risk_sets(spec.baseline).of_rows(local.rows)
+        counts = np.bincount(risk.of_events, local.events.weighted(local.weights))
+        problem = Problem(
+            sample.design, counts, local.margins, sample.effects, hold_gamma, risk=risk
+        )
+        return solve(problem, start, spec.control)
     design = local.weighting.design(sample.design.within(local.weighting.needs))
     problem = Problem(
         design, local.weighting.exposure(design.pieces), local.margins, sample.effects, hold_gamma
@@ -91,9 +98,9 @@ def _profile(
     start, nodes = first.start(), first
     if not with_nodes:
         return Snapshot(time, for_nodes, coefficients, None, True), start
-    if for_nodes is not for_coef or coefficients.correction.any():
+    if spec.has_ticks or for_nodes is not for_coef or coefficients.correction.any():
         held = Start(coefficients.for_nodes(spec), start.inflow)
-        nodes = solve_local(sample, for_nodes, held, spec, True)
+        nodes = solve_local(sample, for_nodes, held, spec.smooth, True)
     return Snapshot(
         time, for_nodes, coefficients, nodes if nodes.converged else None, nodes.converged
     ), start

@@ -7,6 +7,7 @@ covariates, and the `Shares` behind their leverage. Other code asks those about 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,19 @@ from dcnet._pairs.rates import PairMatrix
 from dcnet._pairs.scaling import Scaling
 
 BySide = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The weighted sums of events that a fit must reproduce."""
+
+    rows: Array
+    columns: Array
+    z: Array
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.rows.sum())
 
 
 @dataclass(frozen=True)

@@ -13,24 +13,13 @@ from dcnet._base.groups import Groups
 from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
 from dcnet._fitting.at_risk import pair_counts
+from dcnet._fitting.effects import Margins
 from dcnet._fitting.kernels import Weighting
 from dcnet._fitting.teams import Teams
+from dcnet._fitting.ticks import RiskSets
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.scaling import Scaling
 from dcnet._time.axis import Axis
-
-
-@dataclass(frozen=True)
-class Margins:
-    """The weighted sums of events that a fit must reproduce."""
-
-    rows: Array
-    columns: Array
-    z: Array
-
-    @cached_property
-    def total(self) -> float:
-        return float(self.rows.sum())
 
 
 @dataclass(frozen=True)
@@ -244,6 +233,25 @@ class Sample:
         """The slot of each event's pair, and of its reverse."""
         ends = self.events.sender, self.events.receiver
         return self.design.index.slots(*ends), self.design.index.reverse_slots(*ends)
+
+    @cached_property
+    def memo(self) -> dict[object, Any]:
+        """What fits at different times can share."""
+        return {}
+
+    def risk_sets(self, baseline: str) -> RiskSets:
+        """Those of a "common" baseline, or of one for each "sender"."""
+        if baseline not in self.memo:
+            self.memo[baseline] = RiskSets.of(self.design, self.events, baseline == "sender")
+        return self.memo[baseline]
+
+    @cached_property
+    def as_in_pieces(self) -> Sample:
+        """The sample in which an event has its piece's stand-in for a count that fades.
+
+        Cox's likelihood compares the event with all pairs at its instant, so all must be alike.
+        """
+        return replace(self, z=self.design.pieces.z_of(self.piece_at(self.events)))
 
     def piece_at(self, pairs: EventLog) -> Array:
         """The piece that holds for each pair at its time, or -1 if it is not at risk."""

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import reciprocal
-from dcnet._fitting.effects import Fitted
-from dcnet._fitting.sample import Margins
+from dcnet._fitting.effects import Fitted, Margins
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import NodeSystem, Projection
+from dcnet._fitting.tick_rates import TickRates
+from dcnet._fitting.tick_system import TickSystem
+from dcnet._fitting.ticks import RiskSets
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 
@@ -20,6 +21,7 @@ FIRST_RADIUS = 4.0
 _MAX_NODE_STEP = 8.0
 _SMALL_STEP = 0.2
 _MAX_HALVINGS = 30
+_FIRST_TOLERANCE, _FINEST_TOLERANCE = 1e-3, 1e-9
 # A pair is isolated once subtracting it from a table sum would cost this factor in precision.
 _MAX_CANCELLATION = 1e4
 _MAX_ISOLATED = 200
@@ -52,7 +54,8 @@ class Start:
 class Problem:
     """Find ``mu = u[i] * v[j] * exposure * exp(z'gamma)`` with the given margins.
 
-    With `hold_gamma`, gamma stays at its start. With effects "fixed", u and v are `given`.
+    With `hold_gamma`, gamma stays at its start. With effects "fixed", u and v are `given`. With
+    `risk` sets, each tick has an effect too, and `exposure` has the ticks' weighted events.
     """
 
     design: PairDesign
@@ -61,6 +64,7 @@ class Problem:
     effects: str
     hold_gamma: bool = False
     given: Fitted | None = None
+    risk: RiskSets | None = None
 
 
 @dataclass(frozen=True)
@@ -91,10 +95,10 @@ class Solution(Fitted):
 
     def start(self) -> Start:
         """A start for a nearby problem."""
-        inflow = self.point.rates.matrix.column_sums(self.u / self.u.max())
+        inflow = self.point.system.inflow / self.point.u.max()
         b = None if self.found_projection is None else self.found_projection.b
         rates = self.point.rates
-        return Start(self.point.gamma, inflow, b, None if rates.design.varies else rates)
+        return Start(self.point.gamma, inflow, b, rates if rates.is_fixed else None)
 
 
 def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
@@ -116,6 +120,8 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
     rates = start.rates if start.rates and start.rates.design is problem.design else None
     point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
+    # A point far from the solution needs only a rough projection.
+    tolerance, finest = _FIRST_TOLERANCE, min(max(control.tol / 100, _FINEST_TOLERANCE), 1e-6)
     for _ in range(control.maxiter):
         if not np.isfinite(point.objective):
             break
@@ -125,10 +131,16 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
             exposure = problem.exposure[source] * (design.pieces.weight > 0)
             problem = replace(problem, design=design, exposure=exposure)
             point = _evaluate(problem, point.gamma, point.u, point.v)
-        step = _Step.at(problem, point, guess, radius)
+        step, goal = (
+            _Step.at(problem, point, guess, radius, tolerance),
+            control.tol**2 * margins.total,
+        )
+        if step.decrement <= goal and step.projection is not None and tolerance > finest:
+            step = _Step.at(problem, point, step.projection.b, radius, finest)
+        tolerance = finest if tolerance < 500 * finest else tolerance / 100
         if not np.isfinite(step.decrement):
             break
-        if step.decrement <= control.tol**2 * margins.total:
+        if step.decrement <= goal:
             return Solution(*step.taken(point, 1.0), True, point, step.projection)
         guess = None if step.projection is None else step.projection.b
         found = _line_search(problem, point, step)
@@ -159,24 +171,23 @@ def _evaluate(
 ) -> Point:
     """Scale the rows, then the columns, to their margins. That alone settles thin nodes."""
     margins, effects = problem.margins, problem.effects
-    rates = rates or Rates.at(problem.design, problem.exposure, gamma)
-    matrix = rates.matrix
-    if effects in ("both", "sender"):
-        u = margins.rows * reciprocal(matrix.row_sums(v))
-    elif effects == "none":
-        u = u * (margins.total / (u @ matrix.row_sums(v)))
-    inflow = matrix.column_sums(u)
-    if effects in ("both", "receiver"):
-        v = margins.columns * reciprocal(inflow)
-    system = NodeSystem(matrix, u, v, effects, inflow)
+    if problem.risk is None:
+        rates = rates or Rates.at(problem.design, problem.exposure, gamma)
+        system = NodeSystem.balanced(rates.matrix, u, v, effects, margins)
+        level = -system.rows.sum()
+    else:
+        rates = rates if isinstance(rates, TickRates) else TickRates(problem.risk, gamma)
+        system = TickSystem(rates, problem.exposure, u, v, effects).balanced_to(margins)
+        level = -problem.exposure @ np.log(system.totals + (problem.exposure == 0))
+    u, v = system.u, system.v
     logs = margins.rows @ np.log(u + (margins.rows == 0))
     logs += margins.columns @ np.log(v + (margins.columns == 0))
-    return Point(gamma, u, v, rates, system, float(logs + margins.z @ gamma - system.rows.sum()))
+    return Point(gamma, u, v, rates, system, float(logs + margins.z @ gamma + level))
 
 
 def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | None:
     """The exceptions whose value in the table dwarfs what their nodes really have."""
-    if problem.effects != "both" or point.system.matrix.full is not None:
+    if problem.effects != "both" or problem.risk or point.system.matrix.full is not None:
         return None
     index, system = problem.design.index, point.system
     senders, receivers = index.exception_nodes
@@ -200,7 +211,9 @@ class _Step:
     projection: Projection | None
 
     @classmethod
-    def at(cls, problem: Problem, point: Point, guess: Array | None, radius: float) -> _Step:
+    def at(
+        cls, problem: Problem, point: Point, guess: Array | None, radius: float, precision: float
+    ) -> _Step:
         margins, system = problem.margins, point.system
         scores = margins.rows - system.rows, margins.columns - system.columns
         if problem.effects == "both":
@@ -212,18 +225,17 @@ class _Step:
             return cls(np.zeros(len(point.gamma)), a, b, decrement, False, None)
 
         # The node effects' own step and the projection of the covariates share one solve.
-        z_margins = point.rates.z_margins(point.u, point.v)
-        tolerance = np.append(np.full(len(point.gamma), 1e-9), 1e-4)
+        moments = system.z_moments(point.rates)
+        tolerance = np.append(np.full(len(point.gamma), precision), 1e-4)
         if guess is not None:
             guess = np.vstack([guess, np.zeros(guess.shape[1])])
-        stacks = [np.vstack(pair) for pair in zip(z_margins, scores, strict=True)]
+        stacks = [np.vstack(pair) for pair in zip(moments[0], scores, strict=True)]
         a, b = system.solve(stacks[0], stacks[1], guess, tolerance)
-        squares = point.rates.z_squares(point.u, point.v)
-        projection = Projection.from_solution(a[:-1], b[:-1], z_margins, squares)
+        projection = Projection.from_solution(a[:-1], b[:-1], moments)
         explained = a @ scores[0] + b @ scores[1]
         if not np.isfinite(projection.information).all():
             return cls(point.gamma, a[-1], b[-1], np.nan, False, None)
-        score = margins.z - z_margins[0].sum(axis=1) - explained[:-1]
+        score = margins.z - projection.totals - explained[:-1]
         gamma, decrement, was_cut = Spectrum(projection.information, margins.total).step(
             score, radius
         )

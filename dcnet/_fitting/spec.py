@@ -1,7 +1,9 @@
 """The choices that define a fit, and the thresholds for thin terms and nodes."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from dcnet._base.errors import InputError
@@ -9,6 +11,7 @@ from dcnet._fitting.kernels import SHAPES, Weighting, weighting_at
 from dcnet._fitting.solver import Control
 from dcnet._time.axis import Axis
 
+BASELINES = ("smooth", "common", "sender")
 MIN_TERM_EVENTS = 3.0
 MIN_NODE_EVENTS = 1.0
 # An estimate with fewer degrees of freedom is flagged: under five dyads carry its variance.
@@ -43,6 +46,7 @@ class Spec:
     small_sample: bool = False
     control: Control = field(default_factory=Control)
     damping: str = "fade"
+    baseline: str = "smooth"
 
     @property
     def spread(self) -> float:
@@ -58,6 +62,15 @@ class Spec:
     def by_groups(self) -> bool:
         """Whether inference allows for events that come in groups."""
         return self.cov_type == "group"
+
+    @property
+    def has_ticks(self) -> bool:
+        """Whether the baseline is Cox's, free at each time with events."""
+        return self.baseline != "smooth"
+
+    @property
+    def smooth(self) -> Spec:
+        return replace(self, baseline="smooth")
 
     def cell_count(self, axis: Axis, width: float) -> int:
         """How many cells of two standard deviations of a kernel cover the window."""

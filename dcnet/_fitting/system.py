@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
-from dcnet._fitting.effects import Absorbed
+from dcnet._fitting.effects import Absorbed, BySide, Margins
 from dcnet._fitting.leverage import Shares
 from dcnet._pairs.rates import PairMatrix, Rates
 
@@ -32,9 +33,24 @@ class NodeSystem:
     ) -> None:
         self.matrix, self.u, self.v, self.effects = matrix, u, v, effects
         self.rows = u * matrix.row_sums(v)
-        self.columns = v * (matrix.column_sums(u) if inflow is None else inflow)
+        self.inflow = matrix.column_sums(u) if inflow is None else inflow
+        self.columns = v * self.inflow
         self.per_row, self.per_column = reciprocal(self.rows), reciprocal(self.columns)
         self.coarse: Array | None = None  # a system with almost the same weights may lend its own
+
+    @classmethod
+    def balanced(
+        cls, matrix: PairMatrix, u: Array, v: Array, effects: str, margins: Margins
+    ) -> NodeSystem:
+        """The system after scaling the rows, then the columns, to their margins."""
+        if effects in ("both", "sender"):
+            u = margins.rows * reciprocal(matrix.row_sums(v))
+        elif effects == "none":
+            u = u * (margins.total / (u @ matrix.row_sums(v)))
+        inflow = matrix.column_sums(u)
+        if effects in ("both", "receiver"):
+            v = margins.columns * reciprocal(inflow)
+        return cls(matrix, u, v, effects, inflow)
 
     def solve(
         self,
@@ -58,9 +74,18 @@ class NodeSystem:
             )
             reduced = for_receivers - self.v * self.matrix.column_sums(self.u * scaled)
             floor = 1e-30 * self.rows.sum()
-            b = self._conjugate_gradients(reduced, start, np.maximum(tolerance**2 * size, floor))
+            b = self._solve_reduced(reduced, start, np.maximum(tolerance**2 * size, floor))
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
+
+    def z_moments(self, rates: Rates) -> tuple[BySide, Array, Array]:
+        """The margins of ``mu * Z``, and the sums of ``mu * Z Z'`` and of ``mu * Z``."""
+        margins = rates.z_margins(self.u, self.v)
+        return margins, rates.z_squares(self.u, self.v), margins[0].sum(axis=1)
+
+    def absorbed(self, projection: Absorbed) -> Absorbed:
+        """All that the effects absorb, given the nodes' part."""
+        return projection
 
     def shares(self, of_amounts: bool = False) -> Shares:
         """What the pairs' leverage follows from."""
@@ -152,32 +177,47 @@ class NodeSystem:
             guess += types.spread(types.sum(residual) @ self.coarse)
         return guess
 
-    def _conjugate_gradients(self, target: Array, start: Array | None, goal: Array) -> Array:
+    def _solve_reduced(self, target: Array, start: Array | None, goal: Array) -> Array:
         if (direct := self._solved_directly(target)) is not None:
-            start = direct
-        b = np.zeros(target.shape) if start is None else start.copy()
-        residual = target if start is None else target - self._reduced(b)
-        if direct is not None and (_dots(residual, residual * self.per_column) <= goal).all():
-            return b
+            residual, start = target - self._reduced(direct), direct
+            if (_dots(residual, residual * self.per_column) <= goal).all():
+                return direct
         if self.coarse is None:
             self.coarse = self._coarse_correction()
-        direction = self._precondition(residual)
-        size = _dots(residual, direction)
-        for _ in range(_MAX_ITERATIONS):
-            unsolved = size > goal
-            if not unsolved.any():
-                break
-            image = self._reduced(direction)
-            curvature = _dots(direction, image)
-            unsolved &= curvature > 0
-            step = np.divide(size, curvature, out=np.zeros(len(b)), where=unsolved)[:, None]
-            b += step * direction
-            residual -= step * image
-            guess = self._precondition(residual)
-            previous, size = size, _dots(residual, guess) * unsolved
-            direction *= np.divide(size, previous, out=np.zeros(len(b)), where=unsolved)[:, None]
-            direction += guess
-        return b
+        return conjugate_gradients(self._reduced, self._precondition, target, start, goal)
+
+
+def conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    start: Array | None,
+    goal: Array,
+) -> Array:
+    """Solve for a stack of targets, until each preconditioned squared residual meets its goal."""
+    solved = np.zeros(target.shape) if start is None else start.copy()
+    residual = target if start is None else target - multiply(solved)
+    direction = precondition(residual)
+    size = _dots(residual, direction)
+    for _ in range(_MAX_ITERATIONS):
+        unsolved = size > goal
+        if not unsolved.any():
+            break
+        if unsolved.all():
+            image = multiply(direction)
+        else:
+            image = np.zeros(direction.shape)
+            image[unsolved] = multiply(direction[unsolved])
+        curvature = _dots(direction, image)
+        unsolved &= curvature > 0
+        step = np.divide(size, curvature, out=np.zeros(len(size)), where=unsolved)[:, None]
+        solved += step * direction
+        residual -= step * image
+        guess = precondition(residual)
+        previous, size = size, _dots(residual, guess) * unsolved
+        direction *= np.divide(size, previous, out=np.zeros(len(size)), where=unsolved)[:, None]
+        direction += guess
+    return solved
 
 
 def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
@@ -205,17 +245,20 @@ def _dots(left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class Projection(Absorbed):
-    """`information` is the sum of ``mu * Zt Zt'``; `squares` is the same for Z itself."""
+    """`information` is the sum of ``mu * Zt Zt'``; `squares` is the same for Z, and `totals` the
+    sum of ``mu * Z``.
+    """
 
     information: Array
     squares: Array
+    totals: Array
 
     @classmethod
     def of(cls, rates: Rates, system: NodeSystem, guess: Array | None = None) -> Projection:
         """Project under the weights of a system that is built on these rates; `guess` is at b."""
-        margins = rates.z_margins(system.u, system.v)
-        a, b = system.solve(*margins, guess, tolerance=1e-12)
-        return cls.from_solution(a, b, margins, rates.z_squares(system.u, system.v))
+        moments = system.z_moments(rates)
+        a, b = system.solve(*moments[0], guess, tolerance=1e-12)
+        return cls.from_solution(a, b, moments)
 
     @classmethod
     def unweighted(cls, rates: Rates, effects: str) -> Projection:
@@ -224,9 +267,8 @@ class Projection(Absorbed):
         return cls.of(rates, NodeSystem(rates.matrix, u, v, effects))
 
     @classmethod
-    def from_solution(
-        cls, a: Array, b: Array, margins: tuple[Array, Array], squares: Array
-    ) -> Projection:
+    def from_solution(cls, a: Array, b: Array, moments: tuple[BySide, Array, Array]) -> Projection:
         """Complete a projection whose normal equations are solved."""
+        margins, squares, totals = moments
         information = squares - Absorbed(a, b).against(margins)
-        return cls(a, b, (information + information.T) / 2, squares)
+        return cls(a, b, (information + information.T) / 2, squares, totals)

@@ -8,9 +8,9 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
 from dcnet._estimation.snapshot import solve_local
-from dcnet._fitting.effects import Fitted
+from dcnet._fitting.effects import Fitted, Margins
 from dcnet._fitting.kernels import Interval
-from dcnet._fitting.sample import Margins, Sample
+from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Problem, Start, solve
 from dcnet._fitting.spec import Spec
 from dcnet._hypotheses.cells import Cells

@@ -19,6 +19,7 @@ from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Control
 from dcnet._fitting.spec import Spec
+from dcnet._fitting.tick_system import TickSystem
 from dcnet._pairs.design import PairDesign
 from dcnet._variance.influence import UnitInfluences
 from dcnet._variance.tally import ByGroups, Tally
@@ -35,15 +36,25 @@ class Likelihood:
 
 def static_likelihood(sample: Sample, spec: Spec) -> Likelihood:
     """That of the Poisson process or, with steps, of the counts by pair and step."""
-    events = sample.events
-    fit = solve_local(sample, sample.local(Interval.whole(sample.axis)), None, spec)
+    events, whole = sample.events, Interval.whole(sample.axis)
+    fit = solve_local(sample, sample.local(whole), None, spec)
     rates = fit.of_events(events, sample.z) * sample.event_weights() * sample.directions(events)
+    if isinstance(system := fit.point.system, TickSystem):
+        # Cox's partial likelihood, with each baseline spread evenly over the window
+        rates = (
+            fit.point.of_events(events, sample.z)
+            * sample.event_weights()
+            * sample.directions(events)
+        )
+        level = sample.totals[0][events.sender] if spec.baseline == "sender" else events.total
+        rates *= level / (whole.length * system.totals[system.rates.risk.of_events])
     value = events.weighted(np.log(rates)).sum() - events.total
     if sample.axis.stepped:
         keys = [sample.pair_keys(events.sender, events.receiver), events.time]
         counts = pd.Series(events.weighted(np.ones(len(events)))).groupby(keys).sum()
         value -= special.gammaln(counts + 1).sum()
-    return Likelihood(float(value) if fit.converged else np.nan, sample.n_effects + sample.n_terms)
+    n_effects = replace(sample, effects=system.effects).n_effects
+    return Likelihood(float(value) if fit.converged else np.nan, n_effects + sample.n_terms)
 
 
 @dataclass(frozen=True)
@@ -69,7 +80,7 @@ def _part(sample: Sample, design: PairDesign, pieces: Array, events: Array) -> S
 
 
 def _fold_scores(
-    sample: Sample, numbers: range, spec: Spec, folds: Folds, keys: Array
+    sample: Sample, numbers: range, spec: Spec, folds: Folds, keys: Array, baseline: str
 ) -> Iterator[tuple[Array, Array, Forecast]]:
     design = sample.design.refine(folds.senders, folds.receivers)
     of_pieces, of_keys = folds.of_pieces(design), folds.of_pairs(*np.divmod(keys, sample.shape[1]))
@@ -79,7 +90,7 @@ def _fold_scores(
         held_out = _part(sample, design, of_pieces == fold, rows := of_events == fold)
         cells = [Interval.whole(sample.axis)] if spec.is_static else fitted_cells(training, spec)
         listed = of_keys == fold
-        yield rows, listed, forecast(training, held_out, cells, spec, keys[listed])
+        yield rows, listed, forecast(training, held_out, cells, spec, keys[listed], baseline)
 
 
 @dataclass(frozen=True)
@@ -100,14 +111,16 @@ class HeldOut:
         return float(np.sqrt(max(variance, 0)))
 
 
-def held_out_likelihood(workers: Workers, spec: Spec, folds: Folds) -> HeldOut:
+def held_out_likelihood(workers: Workers, spec: Spec, folds: Folds, baseline: str) -> HeldOut:
     """Refit without each fold, at the same bandwidths and uncorrected, and score that fold."""
     spec = replace(spec, method="profile", bias_correction=False, control=Control(tol=1e-3))
     sample: Sample = workers.shared
     of_events = sample.dyad_keys(sample.events.sender, sample.events.receiver)
     keys, weights = listed_dyads(sample, of_events)
     logs, means = np.zeros((1, len(of_events))), np.zeros((1, len(keys)))
-    parts = workers.map(_fold_scores, range(folds.count), "Held-out fits", spec, folds, keys)
+    parts = workers.map(
+        _fold_scores, range(folds.count), "Held-out fits", spec, folds, keys, baseline
+    )
     for rows, listed, found in parts:
         logs[0, rows], means[0, listed] = found.logs, found.by_dyad
     sums = Groups(np.searchsorted(keys, of_events), len(keys)).sum(logs)

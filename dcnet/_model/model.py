@@ -24,7 +24,7 @@ from dcnet._fitting.solver import Control
 from dcnet._formula.parse import parse_formula
 from dcnet._model.assembly import namespace, record_of
 from dcnet._model.from_groups import FromGroups
-from dcnet._model.options import check_spec, with_bandwidths
+from dcnet._model.options import check_spec, with_bandwidths, with_baseline
 from dcnet._record.records import FitRecord, ModelRecord
 from dcnet._results.results import DCCoxNetworkResults
 from dcnet._storage import public_object, reduced
@@ -303,6 +303,7 @@ class DCCoxNetwork(FromGroups, Model):
         n_jobs: int | None = None,
         progress: bool | None = None,
         small_sample: bool = True,
+        baseline: str = "auto",
         **unknown: object,
     ) -> DCCoxNetworkResults:
         """Estimate the model at a set of times.
@@ -337,6 +338,12 @@ class DCCoxNetwork(FromGroups, Model):
         small_sample : bool
             Whether clustered errors correct the residuals for leverage, and intervals use
             t quantiles. Without that they are too narrow where a few dyads carry a term.
+        baseline : {"auto", "smooth", "common", "sender"}
+            "common" leaves the overall rate free at every instant, as Cox does, and "sender" each
+            sender's. Office hours and sittings then cannot pass for memory. "smooth" has only the
+            smoothed node effects. "auto" is "sender" with history terms, or "common" without
+            senders' effects or where anything else changes in time. It is "smooth" otherwise, in a
+            rich panel, with ``bandwidth=np.inf`` and under ``method="paper"``.
 
         Returns
         -------
@@ -359,12 +366,18 @@ class DCCoxNetwork(FromGroups, Model):
         """
         reject_keywords(unknown, DCCoxNetwork.fit)
         record, description = self.record, self.record.description
-        workers = Workers(record.require_sample("fit()"), n_jobs, progress)
+        record.require_sample("fit()")
         spec = check_spec(
             record, kernel, method, cov_type, bias_correction, maxiter, tol, small_sample
         )
         grid = description.resolve_times(_DEFAULT_TIMES if times is None else times)
+        spec = with_baseline(spec, baseline, record)
+        workers = Workers(record.sample_for("fit()", spec.baseline), n_jobs, progress)
         spec, rule = with_bandwidths(spec, bandwidth, description, workers)
+        if baseline == "auto" and (spec.is_static or description.axis.fits_alone(spec.h_coef)):
+            spec = spec.smooth
+        if (sample := record.sample_for("fit()", spec.baseline)) is not workers.shared:
+            workers = Workers(sample, n_jobs, progress)
         estimates = Estimates.stack(workers.map(estimate_path, grid, "Fitting", spec))
         warn_about(description, spec, grid, estimates)
         return DCCoxNetworkResults(FitRecord(record, spec, rule, grid, estimates), self, workers)

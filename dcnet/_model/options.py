@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion
+from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion, warn
 from dcnet._base.parallel import Workers
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
@@ -15,11 +16,12 @@ from dcnet._estimation.directions import families
 from dcnet._estimation.paper import paper_bandwidths
 from dcnet._fitting.kernels import SHAPES
 from dcnet._fitting.solver import Control
-from dcnet._fitting.spec import Spec
+from dcnet._fitting.spec import BASELINES, Spec
 from dcnet._record.description import Description
 from dcnet._record.records import ModelRecord
 from dcnet._values.ids import hashed
 from dcnet._variance.tally import TALLIES
+from dcnet._variance.units import lists_every_dyad
 
 _RULES = ("auto", "cv", "paper")
 
@@ -69,6 +71,35 @@ def check_spec(
             )
     control = Control(check_count("maxiter", maxiter), max(float(tol), 1e-12))
     return Spec(np.inf, np.inf, kernel, method, cov_type, bias_correction, small_sample, control)
+
+
+def with_baseline(spec: Spec, baseline: str, record: ModelRecord) -> Spec:
+    """The baseline that is asked for, or the one that "auto" means at a finite bandwidth."""
+    check_option("baseline", baseline, ("auto", *BASELINES))
+    sample, feedback = record.require_sample("fit()"), record.feedback
+    obstacles = {
+        'method="paper" has a smooth baseline. Use method="profile"': spec.method == "paper",
+        "this model was saved by an older release. Build it again from its tables": (
+            feedback is not None and not feedback.is_predictable
+        ),
+    }
+    if baseline == "auto":
+        matters = sample.design.varies and sample.n_terms and not sample.rich_panel
+        by_sender = feedback is not None and 0 in sample.sides and not sample.undirected
+        baseline = BASELINES[1 + by_sender] if matters and not any(obstacles.values()) else "smooth"
+    obstacles['an undirected network has no senders. Use baseline="common"'] = (
+        baseline == "sender" and sample.undirected
+    )
+    for obstacle, is_present in obstacles.items():
+        if is_present and baseline != "smooth":
+            raise InputError(f"baseline={baseline!r} cannot be used: {obstacle}.")
+    if baseline != "smooth" and TALLIES[spec.cov_type].reads_ends and not lists_every_dyad(sample):
+        warn(
+            'With cov_type="node" and this many nodes, the standard errors are approximate, and can '
+            'be a third too large. Those of baseline="smooth" or cov_type="dyad" are not.',
+            EstimationWarning,
+        )
+    return replace(spec, baseline=baseline)
 
 
 def with_bandwidths(

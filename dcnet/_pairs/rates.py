@@ -112,6 +112,11 @@ class Rates:
             part *= exposure[block]
         return cls(design, by_piece)
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether every weighting has these rates."""
+        return not self.design.varies
+
     @cached_property
     def matrix(self) -> PairMatrix:
         """The rate of each pair when its node effects are zero."""

@@ -42,6 +42,7 @@ def _time(value: Any, times: pd.Index) -> str:
 
 def _header(title: str, facts: dict[str, str]) -> Table:
     items = [(f"{name}:", value) for name, value in facts.items()]
+    items += [("", "")] * (len(items) % 2)
     half = len(items) // 2
     return Table(
         title, None, [(*a, *b) for a, b in zip(items[:half], items[half:], strict=True)], "lrlr"

@@ -38,6 +38,11 @@ class ModelRecord:
             )
         return self.sample
 
+    def sample_for(self, purpose: str, baseline: str) -> Sample:
+        sample = self.require_sample(purpose)
+        has_stand_ins = baseline != "smooth" and self.feedback and self.feedback.fades
+        return sample.as_in_pieces if has_stand_ins else sample
+
     def without_data(self) -> ModelRecord:
         return ModelRecord(replace(self.description, node_columns={}), None, None)
 
@@ -76,6 +81,9 @@ class FitRecord:
     grid: Array
     estimates: Estimates
     derived: Derived = field(default_factory=Derived)
+
+    def sample(self, purpose: str) -> Sample:
+        return self.model.sample_for(purpose, self.spec.baseline)
 
 
 @dataclass(frozen=True)

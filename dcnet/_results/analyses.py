@@ -217,7 +217,7 @@ class Analyses(CoefficientTables, FitCriteria):
         times = np.append(self._one_time(start, "start"), self._one_time(stop, "stop"))
         if np.isinf(self.record.spec.h_nodes) or not np.ptp(self._description.axis.step_at(times)):
             raise InputError("A change needs two different times, and a finite bandwidth.")
-        sample, alpha = self.record.model.require_sample("node_changes()"), check_level(alpha)
+        sample, alpha = self.record.sample("node_changes()"), check_level(alpha)
         found = activity_change(sample, times, self.record.spec, request)
         return change_frame(self._description.nodes(request.side), found, alpha)
 
@@ -259,7 +259,7 @@ class Analyses(CoefficientTables, FitCriteria):
         blocks, levels = blocks_of(self._description, attribute)
         steps = self._description.axis.step_at(record.grid) * (not np.isinf(record.spec.h_coef))
         first, rows = np.unique(steps, return_index=True, return_inverse=True)[1:]
-        path = workers.map(mixing_path, record.grid[first], "Mixing", record.spec, blocks)
+        path = workers.map(mixing_path, record.grid[first], "Mixing", record.spec.smooth, blocks)
         if n_failed := sum(found is None for found in path):
             warn(
                 f"The mixing is NaN at {counted(n_failed, 'time')} with no converged fit.",

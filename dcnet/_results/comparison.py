@@ -15,6 +15,7 @@ from dcnet._base.errors import InputError, check_count, warn
 from dcnet._base.parallel import Workers
 from dcnet._fitting.kernels import weighting_at
 from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import BASELINES
 from dcnet._inference.likelihood import Folds, held_out_likelihood
 from dcnet._record.records import FitRecord
 from dcnet._results.results import DCCoxNetworkResults
@@ -129,11 +130,12 @@ def compare(
                     f"{first!r} and {name!r} have different {what}, so their likelihoods cannot "
                     f"be compared. {remedy}"
                 )
-    scores = {}
+    # All are scored on what the freest of their baselines leaves to predict.
+    scores, baseline = {}, max((x.spec.baseline for x in records.values()), key=BASELINES.index)
     for name, record in records.items():
-        sample = record.model.require_sample("compare()").unit_free()
+        sample = record.model.sample_for("compare()", baseline).unit_free()
         dealt = _folds(record, sample, check_count("folds", folds))
-        scores[name] = held_out_likelihood(Workers(sample, n_jobs), record.spec, dealt)
+        scores[name] = held_out_likelihood(Workers(sample, n_jobs), record.spec, dealt, baseline)
         if scores[name].n_failed:
             warn(
                 f"Some refits of {name!r} did not converge, which lowers its score.",

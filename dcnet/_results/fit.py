@@ -37,7 +37,7 @@ class Fit:
         return self.record.model.description
 
     def workers(self, purpose: str) -> Workers:
-        return self.pool or Workers(self.record.model.require_sample(purpose))
+        return self.pool or Workers(self.record.sample(purpose))
 
     def band_maxima(self) -> Array:
         record, derived = self.record, self.record.derived
@@ -97,7 +97,7 @@ class Fit:
         gaps = np.abs(axis.step_at(record.grid) - axis.step_at(np.array(time)))
         if gaps.min() <= 1e-9 * np.ptp(axis.window) or record.spec.is_static:
             return record.estimates[int(gaps.argmin())]
-        sample = record.model.require_sample("A time that is not one of `times`")
+        sample = record.sample("A time that is not one of `times`")
         times = np.array([time])
         found = next(estimate_path(sample, times, record.spec))
         problems.warn_about(self.description, record.spec, times, Estimates.stack([found]))
@@ -126,7 +126,9 @@ class Fit:
         if not isinstance(attribute, str) or attribute not in kept:
             workers = self.mixing_workers()
             blocks, levels = blocks_of(self.description, attribute)
-            if (found := pooled_mixing(workers, workers.shared, self.record.spec, blocks)) is None:
+            if (
+                found := pooled_mixing(workers, workers.shared, self.record.spec.smooth, blocks)
+            ) is None:
                 warn("The pooled mixing did not converge, so it is NaN.", ConvergenceWarning)
                 found = Mixing.unknown(blocks.size)
             kept[attribute] = PooledMixing(levels, found)
@@ -147,7 +149,7 @@ class Fit:
         record, sample = self.record, self.record.model.sample
         has_one = record.spec.is_static and self.description.counting != "amounts"
         if record.derived.likelihood is None and has_one and sample is not None:
-            record.derived.likelihood = static_likelihood(sample, record.spec)
+            record.derived.likelihood = static_likelihood(record.sample("llf"), record.spec)
         return record.derived.likelihood
 
     def point(

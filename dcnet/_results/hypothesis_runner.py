@@ -171,7 +171,7 @@ class HypothesisRunner:
             )
             return _Finding(null, evidence, grid, tuple(terms.names[k] for k in chosen))
         # Node effects are constant within a cell, so the cells follow their bandwidth.
-        count = resolving_count(sample, spec, spec.h_nodes)
+        count = resolving_count(sample, spec, max(spec.h_nodes, spec.h_coef * spec.has_ticks))
         cells = Cells.equally_busy(sample, count)
         if sample.rich_panel:
             cells = Cells.equal(sample, len(sample.axis.steps)).with_events(sample)
@@ -183,7 +183,7 @@ class HypothesisRunner:
     def _node_trend(
         self, given: Array | None, relative: bool, n_boot: int, rng: Generator
     ) -> _Finding:
-        workers, spec, times = self._by_types, self.spec, self._grid(given)
+        workers, spec, times = self._by_types, self.spec.smooth, self._grid(given)
         sample = workers.shared
         if spec.method == "paper":
             evidence = paper_maxima.paper_node_trend(workers, sample, times, spec, n_boot, rng)
@@ -228,7 +228,7 @@ class HypothesisRunner:
         return self._result("Heterogeneity test", found, notes)
 
     def _alike(self, side: int, given: Array | None, n_boot: int, rng: Generator) -> _Finding:
-        workers, spec, times = self._by_types, self.spec, self._grid(given)
+        workers, spec, times = self._by_types, self.spec.smooth, self._grid(given)
         sample = workers.shared
         name, whole = self.description.side_names[side], given is None or spec.is_static
         if spec.method == "paper":

@@ -135,7 +135,7 @@ def _from_2(state: State) -> State:
     pooled = state["pooled"]
     return state | {
         "model": _model_from_2(state["model"]),
-        "spec": {"damping": "fade"} | state["spec"],
+        "spec": {"damping": "fade", "baseline": "smooth"} | state["spec"],
         "pooled": pooled and pooled | {"estimates": _estimates_from_2(pooled["estimates"])},
         "node_effects": {
             side: x | {"approximate": np.zeros_like(x["undetermined"])}

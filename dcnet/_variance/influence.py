@@ -15,6 +15,7 @@ from dcnet._fitting.effects import Absorbed, Fitted
 from dcnet._fitting.kernels import Kernel, Weighting
 from dcnet._fitting.leverage import Leverage, Shares
 from dcnet._fitting.solver import Solution
+from dcnet._fitting.tick_system import Clock
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.pieces import ONE_USE, Pieces
 from dcnet._pairs.rates import Rates
@@ -119,9 +120,12 @@ class Influence:
     def at(cls, solution: Solution, weighting: Weighting, inverse: Array) -> Influence:
         """The influence ``k * inverse @ Zt`` at a solution."""
         point = solution.point
-        return cls(
-            weighting, point.bare(), solution.projection, point.system.shares(), inverse, inverse
-        )
+        absorbed = point.system.absorbed(solution.projection)
+        return cls(weighting, point.bare(), absorbed, point.system.shares(), inverse, inverse)
+
+    @property
+    def clock(self) -> Clock | None:
+        return self.absorbed if isinstance(self.absorbed, Clock) else None
 
     def of_events(self, zt: Array, weights: Array, times: Array) -> Array:
         """The influences of single events within the weighting's reach."""
@@ -151,6 +155,13 @@ class Influence:
             index = weighting.design(design).index if design else None
             fields.append(Field(mass, first, self.fitted, self.absorbed, index))
         return self._parts(fields)
+
+    def listed_parts(self, senders: Array, pieces: Pieces) -> list[tuple[Array, Field]]:
+        """The same for listed pairs, under any baseline."""
+        if (clock := self.clock) is None:
+            return self.mean_parts(pieces)
+        moments = clock.moments(senders, pieces.within(self.weighting.needs), self.fitted.gamma)
+        return self._parts([Field(mass, first, self.fitted, clock) for mass, first in moments])
 
     def fitted_parts(self, rates: Sequence[Rates]) -> list[tuple[Array, Field]]:
         """The same from the fitted rates: under the kernel and, if it differs, the correction."""

@@ -12,7 +12,7 @@ from dcnet._pairs.rates import Rates, blocks, inner_products
 from dcnet._variance.influence import Direction, Influence, UnitInfluences
 from dcnet._variance.mean_products import mean_products
 from dcnet._variance.tally import Covariance, Tally
-from dcnet._variance.units import Units, sets_of_events
+from dcnet._variance.units import Units, list_units, sets_of_events
 
 # Up to this many dyads, those with no event get the leverage correction too.
 MAX_CORRECTED_DYADS = 50_000
@@ -24,6 +24,13 @@ def sandwich(
     tally: Tally, local: Local, zt: Array, influence: Influence, rates: Sequence[Rates]
 ) -> Covariance:
     """Tally the influences of the local events, whose residualised covariates are `zt`."""
+    if influence.clock:  # the table does not give the means, so the dyads are listed
+        sample, most = tally.sample, None if tally.reads_ends else max(MAX_CORRECTED_DYADS, 1)
+        if (key := (tally.kinds, most)) not in sample.memo:
+            sample.memo[key] = list(list_units(sample, tally.kinds, most=most))
+        for listed in sample.memo[key]:
+            tally.add(listed.units, listed.influences(influence, tally.with_df))
+        return tally.covariance()
     events, sums = local.events, np.empty(zt.shape)
     weights = events.weighted(local.weights)
     for block in blocks(len(events), len(zt)):

@@ -77,7 +77,7 @@ class Listed:
             ]
         else:
             directions = [
-                Direction(i, j, None, influence.mean_parts(pieces))
+                Direction(i, j, None, influence.listed_parts(i, pieces))
                 for i, j, pieces in self.directions()
             ]
         return influence.of_units(sums, directions, with_leverage)
@@ -98,22 +98,27 @@ def sets_of_events(
             yield Units(kind, sign * weights), unit
 
 
-def list_units(sample: Sample, kinds: Collection[str], width: int = 1) -> Iterator[Listed]:
-    """The units of these kinds, in blocks that leave room for `width` numbers each."""
+def list_units(
+    sample: Sample, kinds: Collection[str], width: int = 1, most: int | None = None
+) -> Iterator[Listed]:
+    """The units of these kinds, in blocks that leave room for `width` numbers each.
+
+    Beyond `most` dyads, as many are drawn to stand for the ordinary ones with no event.
+    """
     budget = min(max(4_000_000 // max(width, 1), 512), 32_768)
     if "dyad" in kinds:
-        yield from _list_dyads(sample, budget)
+        yield from _list_dyads(sample, budget, most)
     for block in blocks(len(sample.events), budget=budget):
         rows = sample.teams.whole(block) if sample.teams else block
         for units, unit in sets_of_events(sample, rows, kinds):
             yield Listed(units, sample.events[rows], sample.z[:, rows], unit)
 
 
-def _list_dyads(sample: Sample, budget: int) -> Iterator[Listed]:
+def _list_dyads(sample: Sample, budget: int, most: int | None) -> Iterator[Listed]:
     events, index, order = sample.events, sample.design.index, sample.by_dyad
     ordered = sample.dyad_keys(events.sender, events.receiver)[order]
     exceptions = sample.dyad_keys(*(side.listed() for side in index.exception_nodes))
-    keys, weights = listed_dyads(sample, np.append(ordered, exceptions))
+    keys, weights = listed_dyads(sample, np.append(ordered, exceptions), most)
     for block in blocks(len(keys), budget=budget):
         own = keys[block]
         i, j = np.divmod(own, index.shape[1])
@@ -133,12 +138,14 @@ def lists_every_dyad(sample: Sample) -> bool:
     return sample.n_dyads <= MAX_LISTED_DYADS
 
 
-def listed_dyads(sample: Sample, special: Array) -> tuple[Array, Array | None]:
+def listed_dyads(
+    sample: Sample, special: Array, most: int | None = None
+) -> tuple[Array, Array | None]:
     """Sorted keys, the special ones among them, and unless they are all, the dyads' weights."""
-    if lists_every_dyad(sample):
+    if sample.n_dyads <= (most or MAX_LISTED_DYADS):
         return sample.all_dyad_keys(), None
     special = distinct(special)
-    drawn, weights = drawn_dyads(sample, sample.totals, SAMPLED_DYADS)
+    drawn, weights = drawn_dyads(sample, sample.totals, most or SAMPLED_DYADS)
     is_new = position_in(special, drawn) < 0
     order = np.argsort(keys := np.append(special, drawn[is_new]), kind="stable")
     return keys[order], np.append(np.ones(len(special)), weights[is_new])[order]
@@ -159,5 +166,9 @@ def drawn_dyads(sample: Sample, sizes: tuple[Array, Array], count: int) -> tuple
 def unlisted_means(
     sample: Sample, mixings: Iterable[Array], influences: Iterable[Influence]
 ) -> list[tuple[Array, Influence]]:
-    """The `fits` that a tally needs beside `list_units`: none if that lists every dyad."""
-    return list(zip(mixings, influences, strict=False)) * (not lists_every_dyad(sample))
+    """The `fits` that a tally needs beside `list_units`: none if that lists every dyad.
+
+    Under Cox's baseline the table does not give the means, so the drawn dyads must do.
+    """
+    fits = [(x, y) for x, y in zip(mixings, influences, strict=False) if not y.clock]
+    return [] if lists_every_dyad(sample) else fits

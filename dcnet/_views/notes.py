@@ -78,6 +78,7 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         "Stop": stop,
         **step,
         "Method": spec.method,
+        "Baseline": spec.baseline,
         "Covariance": spec.cov_type + ", small-sample" * spec.small_sample,
         "Bias correction": "yes" if corrects else "no",
         "Kernel": f"{spec.kernel} ({rule} bandwidth)",
@@ -161,7 +162,14 @@ def method_notes(description: Description, spec: Spec, sample: Sample) -> list[s
             "estimates before then can be biased. Start window= there; earlier events still feed "
             "the history terms."
         )
-    if spec.h_coef > spec.h_nodes and sample.n_terms:
+    has_clock = not sample.axis.fits_alone(spec.h_coef)
+    if sample.history_complete > -np.inf and has_clock and not spec.has_ticks:
+        free = "common" if sample.undirected else "sender"
+        notes.append(
+            "With a smooth baseline, office hours and sittings look like a short memory. "
+            f'baseline="{free}" is safe from that.'
+        )
+    if spec.h_coef > spec.h_nodes and sample.n_terms and not spec.has_ticks:
         notes.append(
             "The bandwidth for terms is wider than that for nodes. Node effects smoothed that "
             "widely can turn shared busy periods into false homophily."

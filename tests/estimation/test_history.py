@@ -119,7 +119,9 @@ def test_fading_is_within_a_tenth_of_an_error_of_a_fine_grid(transform, half_liv
         return 1.0 * TRANSFORMS[transform](np.array(counts))
 
     for width in (np.inf, END / 10):
-        res = found.fit([0.4 * END], width, cov_type="events", bias_correction=False)
+        res = found.fit(
+            [0.4 * END], width, cov_type="events", bias_correction=False, baseline="smooth"
+        )
         wanted = on_a_grid(
             CODED,
             times,

@@ -46,7 +46,9 @@ def assert_close(first, second):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("options", [{}, {"small_sample": False, "cov_type": "node"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"small_sample": False, "cov_type": "node", "baseline": "smooth"}]
+)
 def test_the_same_results(monkeypatch, case, options):
     fits = [model.fit(3, (0.2, 0.15), **options) for model in both_ways(monkeypatch, case)]
     pairs = pd.DataFrame({"sender": range(29), "receiver": range(1, 30), "time": 0.3})
@@ -85,7 +87,9 @@ def test_the_papers_method_and_cross_validation(monkeypatch):
 def test_the_sample_of_a_large_network_is_close(monkeypatch):
     running, typed = both_ways(monkeypatch, "both", 300)
     monkeypatch.setattr("dcnet._variance.units.MAX_LISTED_DYADS", 0)
-    found, wanted = (model.fit(3, 0.05, small_sample=False).bse for model in (running, typed))
+    found, wanted = (
+        model.fit(3, 0.05, small_sample=False, baseline="smooth").bse for model in (running, typed)
+    )
     np.testing.assert_allclose(found, wanted, rtol=0.01)
 
 

@@ -65,6 +65,20 @@ def test_unlisted_dyads_on_a_hard_network(monkeypatch, cov_type):
 
 
 @allow_thin
+@pytest.mark.parametrize("baseline", ["common", "sender"])
+def test_drawn_dyads_under_coxs_baseline(monkeypatch, baseline):
+    def answers():
+        model = model_of("~ same(g) + np.log1p(inertia(0.05))", *hard_network(m=4000))
+        res = model.fit([0.5], 0.2, baseline=baseline)
+        return res.params, res.bse
+
+    exact = answers()
+    monkeypatch.setattr(sandwich, "MAX_CORRECTED_DYADS", 5000)
+    assert not (found := answers())[1].equals(exact[1])
+    assert_close_to_exact(found, exact)
+
+
+@allow_thin
 def test_node_errors_beyond_the_exact_limit_on_a_hard_network(monkeypatch):
     model = model_of("~ same(g)", *hard_network())
     exact = model.fit([0.5], 0.2).node_effects()

@@ -29,10 +29,10 @@ SPELLS = ("start", "stop")
 
 def check(model, explicit, h, times, pooling_times):
     """The estimates, covariances, predictions and pooled fit equal the explicit ones."""
-    res = model.fit(times, h, small_sample=False)
+    res = model.fit(times, h, small_sample=False, baseline="smooth")
     raw, corrected = (
-        model.fit(times, h, bias_correction=False),
-        model.fit(times, h, cov_type="node"),
+        model.fit(times, h, bias_correction=False, baseline="smooth"),
+        model.fit(times, h, cov_type="node", baseline="smooth"),
     )
     for t in times:
         fit = explicit.solve(t, h)
@@ -50,7 +50,7 @@ def check(model, explicit, h, times, pooling_times):
     params, cov = explicit.pooled(pooling_times, h)
     np.testing.assert_allclose(res.pooled().params, params, atol=1e-6)
     np.testing.assert_allclose(res.pooled().cov_params(), cov, rtol=1e-5, atol=1e-9)
-    return model.fit(times, h)
+    return model.fit(times, h, baseline="smooth")
 
 
 def check_unit_window(model, explicit):
@@ -290,7 +290,7 @@ def test_undirected(loops):
     assert list(res.params) == [f"group_i[T.{a}]:group_j[T.{b}]" for a, b in ("bb", "bc", "cc")]
     effects, cov = explicit.node_effects(0.57, 0.25, 0.25, "dyad")
     gradient = np.eye(n) - 1 / n
-    res = res.model.fit([0.57], 0.25, small_sample=False)
+    res = res.model.fit([0.57], 0.25, small_sample=False, baseline="smooth")
     found = res.node_effects(normalize="center").loc[0.57]
     np.testing.assert_allclose(found["estimate"], gradient @ effects, atol=1e-6)
     np.testing.assert_allclose(found["std_err"] ** 2, np.diag(gradient @ cov @ gradient), rtol=1e-5)

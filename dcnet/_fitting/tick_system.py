@@ -1,0 +1,288 @@
+"""The rates and the normal equations once a free baseline at each tick is profiled out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from dcnet._base.aliases import Array
+from dcnet._base.groups import Groups, gather, reciprocal
+from dcnet._data.network import EventLog
+from dcnet._fitting.effects import Absorbed, BySide, Margins
+from dcnet._fitting.leverage import Shares
+from dcnet._fitting.system import NodeSystem, conjugate_gradients
+from dcnet._fitting.tick_rates import TickRates
+from dcnet._fitting.ticks import NodeRanges, Ranges, Ticks
+from dcnet._pairs.pieces import Pieces
+from dcnet._pairs.rates import Rates, inner_products
+
+# Up to this many nodes times ticks and spans, forming the matrix beats iterating.
+_DIRECT_WORK = 100_000
+
+
+class _Side:
+    """One side's sums at each tick, and their reverse, given the other side's effects.
+
+    Single vectors, which are the likelihood and its gradient, are summed exactly.
+    """
+
+    def __init__(self, rates: TickRates, side: int, others: Array) -> None:
+        self.rates, self.side, self.others = rates, side, others
+        self.factors = rates.of_spans * rates.at_ends(1 - side, others)
+
+    @cached_property
+    def _stacked(self) -> NodeRanges:
+        risk, side = self.rates.risk, self.side
+        return NodeRanges(risk.spans, self.factors, risk.ends[side], self.rates.sizes[side])
+
+    def by_tick(self, values: Array) -> Array:
+        rates, ends = self.rates, (self.others, values) if self.side else (values, self.others)
+        if values.ndim == 1:
+            sums = rates.risk.spans.covering(self.factors * rates.at_ends(self.side, values))
+        else:
+            sums = self._stacked.covering(rates.extended(self.side, values))
+        return sums + rates.table_sums(rates.table, *ends)
+
+    def by_node(self, weights: Array) -> Array:
+        rates, side = self.rates, self.side
+        if weights.ndim == 1:
+            sums = rates.by_node(side, self.factors * rates.risk.spans.within(weights))
+        else:
+            sums = rates.at_nodes(side, self._stacked.within(weights))
+        return sums + rates.table_margins(side, rates.table, weights, self.others)
+
+
+@dataclass(frozen=True)
+class Clock(Absorbed):
+    """The fitted baseline's jump at each tick, and what it absorbs there beside the nodes.
+
+    `correction` is the local quadratic's mean factor at each tick.
+    """
+
+    ticks: Ticks
+    jumps: Array
+    at_ticks: Array
+    correction: Array | None = None
+
+    def residualise(self, events: EventLog, z: Array) -> Array:
+        return super().residualise(events, z) - gather(self.at_ticks, self.ticks.of_events(events))
+
+    def moments(self, senders: Array, pieces: Pieces, gamma: Array) -> list[BySide]:
+        """`Pieces.moments`, less what is absorbed, under the jumps and any corrected ones."""
+        ranges, found = self.ticks.ranges(senders, pieces), []
+        rows = np.flatnonzero(ranges.hi > ranges.lo)
+        ranges, z = Ranges(ranges.lo[rows], ranges.hi[rows], ranges.size), pieces.z_of(rows)
+        rates, owner = np.exp(gamma @ z) * pieces.weight[rows], pieces.owner.take(rows)
+        for jumps in [
+            self.jumps,
+            *([] if self.correction is None else [self.jumps * self.correction]),
+        ]:
+            exposure = ranges.within(jumps)
+            first = z * exposure - ranges.within(self.at_ticks * jumps)
+            found.append((owner.sum(rates * exposure), owner.sum(first * rates)))
+        return found
+
+
+class TickSystem(NodeSystem):
+    """The normal equations of the node effects, net of the ticks, which have these `counts`.
+
+    Under a baseline for each sender, the senders' effects are among the ticks' and stay at one.
+    """
+
+    def __init__(
+        self,
+        rates: TickRates,
+        counts: Array,
+        u: Array,
+        v: Array,
+        effects: str,
+        receivers: _Side | None = None,
+    ) -> None:
+        self.rates, self.counts, self.u, self.v = rates, counts, u, v
+        ticks, self.effects, self.coarse = rates.risk.ticks, effects, None
+        self.free = [side for side in (0, 1) if effects in ("both", ("sender", "receiver")[side])]
+        self.sides = {1: receivers or _Side(rates, 1, u)}
+        self.totals = self.sides[1].by_tick(v)
+        self.jumps = counts * reciprocal(self.totals)
+        if ticks.by_sender:
+            self.free, self.effects = (
+                self.free[-1:] * (1 in self.free),
+                "both" if 1 in self.free else "sender",
+            )
+
+    @cached_property
+    def inflow(self) -> Array:  # type: ignore[override]
+        return self.sides[1].by_node(self.jumps)
+
+    @cached_property
+    def outflow(self) -> Array:
+        if self.rates.risk.ticks.by_sender:
+            return Groups(self.rates.risk.ticks.sender, len(self.u)).sum(self.counts)
+        self.sides[0] = _Side(self.rates, 0, self.v)
+        return self.sides[0].by_node(self.jumps)
+
+    def balanced_to(self, margins: Margins) -> TickSystem:
+        """The system after one scaling of the free effects to their margins."""
+        system, rates, counts = self, self.rates, self.counts
+        if 0 in self.free:
+            system = TickSystem(
+                rates, counts, margins.rows * reciprocal(self.outflow), self.v, self.effects
+            )
+        if 1 in self.free:
+            v = margins.columns * reciprocal(system.inflow)
+            system = TickSystem(rates, counts, system.u, v / v.max(), self.effects, system.sides[1])
+        system.rows, system.columns = system.u * system.outflow, system.v * system.inflow
+        system.per_row, system.per_column = reciprocal(system.rows), reciprocal(system.columns)
+        return system
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self.rates.of_spans * self.rates.at_ends(0, self.u) * self.rates.at_ends(1, self.v)
+
+    @cached_property
+    def _z_tables(self) -> Array:
+        return self.rates.index.table(self.rates.risk.table_z) * self.rates.table
+
+    @cached_property
+    def z_means(self) -> Array:
+        """The covariates' mean at each tick."""
+        sums = self.rates.risk.spans.covering(self.rates.risk.z * self._factors)
+        sums += self.rates.table_sums(self._z_tables, self.u, self.v)
+        return sums * reciprocal(self.totals)
+
+    def z_moments(self, rates: Rates, factor: Array | float = 1.0) -> tuple[BySide, Array, Array]:
+        """About the ticks' means, with the jumps times a factor; for the free sides only."""
+        rates, risk, jumps, effects = (
+            self.rates,
+            self.rates.risk,
+            self.jumps * factor,
+            (self.u, self.v),
+        )
+        exposure = risk.spans.within(jumps)
+        margins = [np.zeros((len(risk.z), len(own))) for own in effects]
+        for side in self.free:
+            sums = rates.table_margins(side, self._z_tables, jumps, effects[1 - side])
+            sums -= np.reshape(
+                [self.sides[side].by_node(jumps * x) for x in self.z_means], sums.shape
+            )
+            masses = self.sides[side].factors * exposure
+            margins[side] = effects[side] * (sums + rates.by_node(side, risk.z * masses))
+        cells = (rates.acting(jumps, self.u) @ rates.present(1, self.v).T * rates.table).ravel()
+        squares = inner_products(risk.z, risk.z, self._factors * exposure)
+        squares += inner_products(risk.table_z, risk.table_z, cells)
+        squares -= inner_products(self.z_means, self.z_means, self.counts * factor)
+        return (margins[0], margins[1]), squares, self.z_means @ (self.counts * factor)
+
+    def _means(self, values: dict[int, Array]) -> Array:
+        """The mean at each tick of values of the free sides' nodes."""
+        sums = sum(
+            self.sides[side].by_tick(x * (self.u, self.v)[side]) for side, x in values.items()
+        )
+        return sums * reciprocal(self.totals)
+
+    def _split(self, stacked: Array) -> list[Array]:
+        return np.hsplit(stacked, [len(self.u)] * (len(self.free) - 1))
+
+    def _diagonal_of(self, side: int) -> Array:
+        """Nearly the equations' diagonal. A pair that dominates its ticks lowers it."""
+        risk, totals = self.rates.risk, (self.rows, self.columns)[side]
+        squares = self._factors**2 * risk.spans.within(self.jumps * reciprocal(self.totals))
+        own = Groups(risk.ends[side], len(totals) + self.rates.index.types[side].size).sum(
+            squares * (risk.weight > 0)
+        )
+        return np.maximum(totals - own[: len(totals)], 1e-2 * totals)
+
+    def _multiplier(self, jumps: Array) -> Callable[[Array], Array]:
+        """What multiplies the free sides' values, side by side, by the equations' matrix."""
+        rates, effects = self.rates, (self.u, self.v)
+        flows = [self.outflow, self.inflow]
+        for side in self.free if jumps is not self.jumps else ():
+            flows[side] = self.sides[side].by_node(jumps)
+        pairs = rates.pair_matrix(jumps) if len(self.free) == 2 else None
+        matrices = pairs, None if pairs is None else pairs.T
+
+        def multiply(stacked: Array) -> Array:
+            values = dict(zip(self.free, self._split(stacked), strict=True))
+            weights, sums = jumps * self._means(values), []
+            for side, own in values.items():
+                total = flows[side] * own * (1 + 1e-13) - self.sides[side].by_node(weights)
+                if (matrix := matrices[side]) is not None:
+                    others = values[1 - side] * effects[1 - side]
+                    total += rates.at_nodes(side, (matrix @ rates.extended(1 - side, others).T).T)
+                    total += rates.table_margins(side, rates.table, jumps, others)
+                sums.append(effects[side] * total)
+            return np.hstack(sums)
+
+        return multiply
+
+    def solve(
+        self,
+        for_senders: Array,
+        for_receivers: Array,
+        start: Array | None = None,
+        tolerance: float | Array = 1e-10,
+    ) -> tuple[Array, Array]:
+        found = [np.zeros(for_senders.shape), np.zeros(for_receivers.shape)]
+        if not (self.free and len(for_senders)):
+            return found[0], found[1]
+        target = np.hstack([(for_senders, for_receivers)[side] for side in self.free])
+        if target.shape[1] * (len(self.counts) + len(self.rates.of_spans)) <= _DIRECT_WORK:
+            solved = self._directly(target)
+        else:
+            solved = self._iteratively(target, start, tolerance)
+        for side, own in zip(self.free, self._split(solved), strict=True):
+            found[side] = own
+        return found[0], found[1]
+
+    def _directly(self, target: Array) -> Array:
+        totals = [(self.rows, self.columns)[side] for side in self.free]
+        root = np.sqrt(reciprocal(np.concatenate(totals)))
+        matrix = self._multiplier(self.jumps)(np.diag(root)) * root + np.diag(root == 0)
+        # Each side's level is arbitrary, so its eigenvalue is set to one.
+        levels = linalg.block_diag(*(np.sqrt(np.maximum(x, 0) / x.sum()) for x in totals))
+        try:
+            return np.linalg.solve(matrix + levels.T @ levels, (target * root).T).T * root
+        except np.linalg.LinAlgError:
+            return self._iteratively(target, None, 1e-10)
+
+    def _iteratively(self, target: Array, start: Array | None, tolerance: float | Array) -> Array:
+        totals = [(self.rows, self.columns)[side] for side in self.free]
+        diagonals = [self._diagonal_of(side) for side in self.free]
+
+        def precondition(residual: Array) -> Array:
+            """The ticks hold each side's level, so rounding along it must not pass for a score."""
+            guesses = []
+            for x, total, diagonal in zip(self._split(residual), totals, diagonals, strict=True):
+                guess = (x - np.outer(x.sum(axis=1) / total.sum(), total)) * reciprocal(diagonal)
+                guesses.append(guess - (guess @ total / total.sum())[:, None])
+            return np.hstack(guesses)
+
+        size = (target * precondition(target)).sum(axis=1)
+        goal = np.maximum(tolerance**2 * size, 1e-26 * self.rows.sum())
+        multiply, guess = self._multiplier(self.jumps), None
+        if start is not None and 1 in self.free:
+            guess = np.pad(start, ((0, 0), (target.shape[1] - len(self.v), 0)))
+            if 0 in self.free:  # the senders follow from the receivers
+                guess[:, : len(self.u)] = self._split(precondition(target - multiply(guess)))[0]
+        return conjugate_gradients(multiply, precondition, target, guess, goal)
+
+    def absorbed(self, projection: Absorbed) -> Clock:
+        fits = {side: (projection.a, projection.b)[side] for side in self.free}
+        at_ticks = self.z_means - self._means(fits)
+        return Clock(projection.a, projection.b, self.rates.risk.ticks, self.jumps, at_ticks)
+
+    def shares(self, of_amounts: bool = False) -> Shares:
+        return super().shares()
+
+    def information(self, absorbed: Absorbed, factor: Array) -> Array:
+        """The sum of ``mu * Zt Zt'``, with the jumps times a factor."""
+        margins, squares, _ = self.z_moments(self.rates, factor)
+        squares = squares - absorbed.against(margins) - absorbed.against(margins).T
+        if not self.free:
+            return squares
+        fits = np.hstack([(absorbed.a, absorbed.b)[side] for side in self.free])
+        return squares + fits @ self._multiplier(self.jumps * factor)(fits).T

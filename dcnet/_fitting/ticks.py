@@ -1,0 +1,275 @@
+"""The instants at which Cox's baseline is free, and the pairs at risk at each of them.
+
+A *tick* holds the events between two breaks of the design or, if each sender has its own baseline,
+one sender's. Their pairs at risk are the same, so one effect serves them as well as one each.
+Cells that last for the whole window stay a table. Every other piece becomes a *span*, a range of
+ticks, and an exception cancels its cell by a span of negative weight. So a sum over the pairs at
+every tick is a running sum, at the cost of pieces plus events.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dcnet._base.aliases import Array
+from dcnet._base.groups import Groups, gather
+from dcnet._base.memory import require_memory
+from dcnet._base.timeline import distinct, expand_ranges
+from dcnet._data.network import EventLog
+from dcnet._pairs.design import PairDesign
+from dcnet._pairs.pieces import Pieces
+
+
+def _running(weights: Array) -> Array:
+    """The sum before each position of the last axis, and then the whole sum."""
+    running = np.zeros((*weights.shape[:-1], weights.shape[-1] + 1))
+    np.cumsum(weights, axis=-1, out=running[..., 1:])
+    return running
+
+
+def _in_two(values: Array) -> tuple[Array, Array]:
+    """Parts on a grid so coarse that their sums are exact, and the small rest."""
+    large = 4 * np.abs(values).sum(axis=-1, keepdims=True)
+    coarse = (values + large) - large
+    return coarse, values - coarse
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """Ranges [lo, hi) among `size` positions.
+
+    Rates can differ a billionfold, and a plain running sum would lose the small ones. `rough`
+    sums are plain.
+    """
+
+    lo: Array
+    hi: Array
+    size: int
+    rough: bool = False
+
+    def within(self, weights: Array) -> Array:
+        """For each range, the sum of its positions' weights."""
+        parts = map(_running, [weights] if self.rough else _in_two(weights))
+        sums = (gather(running, self.hi) - gather(running, self.lo) for running in parts)
+        return sum(sums, next(sums))
+
+    def covering(self, values: Array) -> Array:
+        """For each position, the sum of the values of the ranges that hold it."""
+        opening, closing = (Groups(ends, self.size + 1) for ends in (self.lo, self.hi))
+        parts = [values] if self.rough else _in_two(values)
+        sums = (np.cumsum(opening.sum(x) - closing.sum(x), axis=-1)[..., :-1] for x in parts)
+        return sum(sums, next(sums))
+
+
+class NodeRanges:
+    """The same two sums, rough and quick, for ranges that each have a node and a factor."""
+
+    def __init__(self, ranges: Ranges, factors: Array, nodes: Array, n_nodes: int) -> None:
+        where = np.append(ranges.lo, ranges.hi), np.tile(nodes, 2)
+        self.changes = sparse.coo_matrix(
+            (np.append(factors, -factors), where), (ranges.size + 1, n_nodes)
+        )
+        self.reader = self.changes.T
+
+    def within(self, weights: Array) -> Array:
+        return -(self.reader @ _running(weights).T).T
+
+    def covering(self, values: Array) -> Array:
+        return np.cumsum((self.changes @ values.T).T, axis=-1)[..., :-1]
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Sorted `keys`: the position of the break before, after a sender's code if `by_sender`."""
+
+    breaks: Array
+    by_sender: bool
+    keys: Array
+
+    @classmethod
+    def of(cls, design: PairDesign, events: EventLog, by_sender: bool) -> Ticks:
+        breaks = design.pieces.breaks
+        empty = cls(
+            np.array([-np.inf, np.inf]) if breaks is None else breaks, by_sender, np.empty(0)
+        )
+        return replace(empty, keys=distinct(empty._keys(events.sender, empty._ranks(events))))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def _ranks(self, events: EventLog) -> Array:
+        return np.searchsorted(self.breaks[1:-1], events.time, "right")
+
+    def _keys(self, senders: Array, ranks: Array) -> Array:
+        return ranks + senders.astype(np.int64) * len(self.breaks) if self.by_sender else ranks
+
+    @cached_property
+    def _common_positions(self) -> Array:
+        return np.append(0, np.cumsum(np.bincount(self.keys, minlength=len(self.breaks))))
+
+    def _positions(self, senders: Array, ranks: Array) -> Array:
+        if self.by_sender:
+            return np.searchsorted(self.keys, self._keys(senders, ranks))
+        return gather(self._common_positions, ranks)
+
+    @cached_property
+    def sender(self) -> Array:
+        return self.keys // len(self.breaks)
+
+    @cached_property
+    def start(self) -> Array:
+        return self.breaks[self.keys % len(self.breaks)]
+
+    def of_events(self, events: EventLog) -> Array:
+        return self._positions(events.sender, self._ranks(events))
+
+    def ranges(self, senders: Array, pieces: Pieces) -> Ranges:
+        """The ticks in each piece. There is a sender for each of the pieces' owners."""
+        senders = pieces.owner.spread(senders)
+        span = np.outer([0, 1], np.ones(len(senders), int)) if pieces.span is None else pieces.span
+        return Ranges(
+            self._positions(senders, span[0]), self._positions(senders, span[1]), len(self)
+        )
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The pairs at risk at the `ticks`, of which `of_events` has each event's.
+
+    A span has two `ends`; one beyond a side's nodes stands for all nodes of a type. The table's
+    covariates and weights are by cell.
+    """
+
+    design: PairDesign
+    ticks: Ticks
+    of_events: Array
+    spans: Ranges
+    ends: Array
+    z: Array
+    weight: Array
+    table_z: Array
+    table_weight: Array
+
+    @classmethod
+    def of(cls, design: PairDesign, events: EventLog, by_sender: bool) -> RiskSets:
+        index, ticks = design.index, Ticks.of(design, events, by_sender)
+        cells = design.pieces.of_slots(np.arange(index.n_cells))[0]
+        start, stop = cells.bounds()
+        lasts = (start <= ticks.start.min()) & (stop > ticks.start.max())
+        table_z, table_weight = (
+            np.zeros((len(cells.values), index.n_cells)),
+            np.zeros(index.n_cells),
+        )
+        own = np.flatnonzero(lasts)
+        table_z[:, cells.owner[own]] = cells.z_of(own)
+        table_weight[cells.owner[own]] = cells.weight[own]
+
+        parts = _exception_spans(design, ticks, table_z, table_weight)
+        if not lasts.all():
+            i, j, pieces = _moving_cells(design, cells.take(np.flatnonzero(~lasts)), ticks)
+            parts.append(_spans(i, j, pieces, ticks.ranges(i, pieces), pieces.weight))
+        codes, z, weight = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+        spans, of_events = Ranges(codes[0], codes[1], len(ticks)), ticks.of_events(events)
+        return cls(design, ticks, of_events, spans, codes[2:], z, weight, table_z, table_weight)
+
+    def of_rows(self, rows: slice) -> RiskSets:
+        """Those of some of the events."""
+        is_kept = np.zeros(len(self.ticks), dtype=bool)
+        is_kept[self.of_events[rows]] = True
+        rank = np.append(np.int32(0), np.cumsum(is_kept, dtype=np.int32))
+        lo, hi = gather(rank, self.spans.lo), gather(rank, self.spans.hi)
+        own = np.flatnonzero(hi > lo)
+        return replace(
+            self,
+            ticks=replace(self.ticks, keys=self.ticks.keys[is_kept]),
+            of_events=rank[self.of_events[rows]],
+            spans=Ranges(lo[own], hi[own], int(rank[-1])),
+            ends=gather(self.ends, own),
+            z=gather(self.z, own),
+            weight=self.weight[own],
+        )
+
+    @cached_property
+    def gaps(self) -> tuple[Array, int, list[Ranges]]:
+        """Each tick's gap between dates of entry or exit, their number, and each side's spells.
+
+        The spells are ranges among types by gaps.
+        """
+        index, gap, count = self.design.index, np.zeros(len(self.ticks), dtype=np.intp), 1
+        spells = [np.array([[0], [1]])] * 2
+        if (presence := index.presence) is not None:
+            dates, gap = np.unique(
+                np.searchsorted(presence.dates, self.ticks.start, "right"), return_inverse=True
+            )
+            spells = [
+                np.searchsorted(dates, x, "right") for x in (presence.senders, presence.receivers)
+            ]
+            count = len(dates)
+        spells = [x + types.listed() * count for x, types in zip(spells, index.types, strict=True)]
+        return (
+            gap,
+            count,
+            [
+                Ranges(x[0], x[1], types.size * count, True)
+                for x, types in zip(spells, index.types, strict=True)
+            ],
+        )
+
+
+def _spans(i: Array, j: Array, pieces: Pieces, ranges: Ranges, weight: Array) -> tuple[Array, ...]:
+    """The ranges and ends, covariates and weights of those pieces that count at any tick."""
+    rows = np.flatnonzero((ranges.hi > ranges.lo) & (weight != 0))
+    codes = ranges.lo[rows], ranges.hi[rows], i[pieces.owner[rows]], j[pieces.owner[rows]]
+    return np.array(codes, np.int32), pieces.z_of(rows), 1.0 * weight[rows]
+
+
+def _exception_spans(
+    design: PairDesign, ticks: Ticks, table_z: Array, table_weight: Array
+) -> list[tuple[Array, ...]]:
+    """The exceptions' own pieces and their cells', except while the two are equal."""
+    index = design.index
+    i, j = (side.listed() for side in index.exception_nodes)
+    own = design.pieces.of_slots(index.n_cells + np.arange(len(i)))[0]
+    tabled = design.of_pairs(i, j, index.exception_cells)[0]
+    cells, ranges, whole = (
+        own.owner.spread(index.exception_cells),
+        ticks.ranges(i, own),
+        ticks.ranges(i, tabled),
+    )
+    is_equal = (own.weight == table_weight[cells]) & (own.z == gather(table_z, cells)).all(axis=0)
+    equal = np.flatnonzero(is_equal & (own.weight > 0))
+    # Cutting those out of the cell's range leaves ranges whose ends pair up in order.
+    rows = np.append(np.arange(len(whole.lo)), tabled.owner.firsts[own.owner[equal]])
+    lo, hi = (
+        np.sort(rows * (whole.size + 1) + np.append(a, b[equal])) % (whole.size + 1)
+        for a, b in ((whole.lo, ranges.hi), (whole.hi, ranges.lo))
+    )
+    left = tabled.take(np.sort(rows))
+    return [
+        _spans(i, j, own, ranges, own.weight * ~is_equal),
+        _spans(i, j, left, Ranges(lo, hi, whole.size), -1.0 * left.weight),
+    ]
+
+
+def _moving_cells(design: PairDesign, cells: Pieces, ticks: Ticks) -> tuple[Array, Array, Pieces]:
+    """The ends and pieces of cells that change; for each sender, if each has its own ticks."""
+    index = design.index
+    rows, columns = np.divmod(np.arange(index.n_cells), index.receiver_types.size)
+    if not ticks.by_sender:
+        return index.shape[0] + rows, index.shape[1] + columns, cells
+    senders = distinct(ticks.sender)
+    first = index.sender_types[senders] * index.receiver_types.size
+    n_pieces = (
+        cells.owner.firsts[first + index.receiver_types.size] - cells.owner.firsts[first]
+    ).sum()
+    require_memory(
+        16.0 * n_pieces * (len(cells.values) + 5),
+        "A baseline for each sender, beside attributes that change in time,",
+        'Use baseline="common", or fewer distinct attributes and dates.',
+    )
+    sender, slots = expand_ranges(first, first + index.receiver_types.size)
+    return senders[sender], index.shape[1] + columns[slots], cells.of_slots(slots)[0]
