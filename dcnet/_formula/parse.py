@@ -319,8 +319,16 @@ class _Resolver(ast.NodeTransformer):
                 called = getattr(module, function.attr, None)
         is_ufunc = isinstance(called, np.ufunc) and called.signature is None
         self.row_wise = row_wise and (is_ufunc or any(called is known for known in _ROW_WISE))
-        node.args = [self.visit(argument) for argument in node.args]
+        # Bins whose edges are listed learn nothing, and a simulation can then skip the data's rows.
+        edges = [*node.args[1:2], *(x.value for x in node.keywords if x.arg == "bins")]
+        is_binned = called is pd.cut and any(isinstance(x, ast.List | ast.Tuple) for x in edges)
+        self.row_wise |= row_wise and is_binned
+        first = [self.visit(argument) for argument in node.args[:1]]
+        row_wise, n_read = self.row_wise, len(self.read)
+        node.args = first + [self.visit(argument) for argument in node.args[1:]]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if is_binned:
+            self.row_wise = row_wise and len(self.read) == n_read
         return node
 
     def _constant(self, node: ast.expr) -> Any:

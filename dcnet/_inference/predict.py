@@ -58,6 +58,7 @@ def _covariates(
     if feedback is None:
         return z, weight
 
+    assert len(feedback.setting) == len(pieces.weight), "the feedback is of another design"
     # History is that of the instant before, while a spell holds from its start.
     before = timeline.row_at(slots, pairs.time, just_before=True)
     continues = (before >= 0) & (feedback.setting[before] == feedback.setting[piece])

@@ -41,6 +41,7 @@ class Past:
     def __init__(
         self, sample: Sample, feedback: Feedback, rng: np.random.Generator, origin: float
     ) -> None:
+        assert len(feedback.setting) == len(sample.design.pieces.weight), "not its feedback"
         self.sample, self.feedback, self.rng, self.origin = sample, feedback, rng, origin
         self.terms = [feedback.formula.variables[k] for k in feedback.widths]
         self.lookbacks = list(feedback.widths.values())

@@ -185,7 +185,7 @@ def test_predict_reads_the_exact_count_also_after_saving():
         ("np.log1p(four_cycles(10))", {"network": "bipartite"}),
         ("np.log1p(inertia())", {}),
         ("np.exp(-since_received() / 7)", {}),
-        ("I(since_received() <= 4)", {"time_step": 2}),
+        ("pd.cut(since_received(), [0, 4, np.inf])", {"time_step": 2}),
         ("np.log1p(popularity(3))", {}),
     ],
 )
