@@ -242,7 +242,7 @@ def _feedback(feedback: Feedback) -> State:
             lost.append(name)
     return {
         **_fields(formula, "text terms offsets"),
-        **_fields(feedback, "setting levels learnt"),
+        **_fields(feedback, "setting levels learnt is_predictable"),
         "widths": {
             k: _fields(one, "width stepped stops half_life levels")
             for k, one in feedback.widths.items()
@@ -279,6 +279,7 @@ def _read_feedback(state: State) -> Feedback:
         state["marked"] and _read_marked(state["marked"]),
         state["learnt"],
         state["lost_names"],
+        state.get("is_predictable", False),  # older pieces start at their event
     )
 
 

@@ -186,7 +186,7 @@ def test_predict_reads_the_exact_count_also_after_saving():
         ("np.log1p(inertia())", {}),
         ("np.exp(-since_received() / 7)", {}),
         ("pd.cut(since_received(), [0, 4, np.inf])", {"time_step": 2}),
-        ("np.log1p(popularity(3))", {}),
+        ("np.log1p(popularity(3))", {"time_step": 2}),
     ],
 )
 def test_a_refit_of_simulated_events_finds_the_same_coefficient(term, options):

@@ -1,10 +1,13 @@
 """The piece that holds at an event's time has the history of the instant before, for every pair."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from dcnet import DCCoxNetwork
+from dcnet import DCCoxNetwork, load
 from dcnet._data.network import EventLog
 from dcnet._simulation.stand_ins import at_event_times
 from tests.networks import allow_thin, entering_network, make_events
@@ -159,3 +162,14 @@ def test_stand_ins_keep_the_risk_set_of_many_entries_and_exits():
     np.testing.assert_array_equal(sample.piece_at(pairs) >= 0, at_risk)
     found, wanted = (in_pieces(x, pairs[at_risk]) for x in (sample, record.sample))
     np.testing.assert_allclose(found, wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_older_models_are_not_predictable_until_their_pieces_are_made_anew(version):
+    saved = load(Path(__file__).parents[1] / "saved" / f"format_{version}" / "thin_history.pkl")
+    record = pickle.loads(pickle.dumps(saved)).record.model
+    assert not record.feedback.is_predictable
+    sample, feedback = at_event_times(record.sample, record.feedback, record.description.options)
+    assert feedback.is_predictable
+    np.testing.assert_allclose(sample.z, record.sample.z, atol=1e-9)
+    assert pickle.loads(pickle.dumps(model("inertia(1)"))).record.feedback.is_predictable
