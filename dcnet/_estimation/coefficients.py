@@ -129,19 +129,19 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     reason = np.where(n_eff < MIN_TERM_EVENTS, Reason.FEW_EVENTS, failure * borrowed)
-    if spectrum.lost_terms.any() and (sample.design.varies or system.effects != sample.effects):
-        reason[_constant_terms(sample, local, system.effects) & (n_eff == 0)] = Reason.CONSTANT
+    if spectrum.lost_terms.any() and sample.design.varies:
+        reason[_constant_terms(sample, local) & (n_eff == 0)] = Reason.CONSTANT
     n_eff *= ~borrowed
     return Coefficients(
         local, solution, influence, zt, raw, n_eff, reason, fragile, correction, corrected
     )
 
 
-def _constant_terms(sample: Sample, local: Local, effects: str) -> Array:
+def _constant_terms(sample: Sample, local: Local) -> Array:
     """Mark the terms that no events could identify under this weighting."""
     design = sample.design.within(local.weighting.needs)
     rates = local.weighting.rates(design, np.zeros(sample.n_terms))
-    information = Projection.unweighted(rates, effects).information
+    information = Projection.unweighted(rates, sample.effects).information
     total = rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
     return Spectrum(information, float(total)).lost_terms
 

@@ -12,6 +12,7 @@ from dcnet._base.arrays import Arrays
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Reason, Spec
+from dcnet._fitting.tick_system import absorbed_terms
 from dcnet._variance.tally import Covariance
 
 # Per event, a variance below this is the rounding error of a perfect fit.
@@ -83,6 +84,14 @@ class Estimates(Arrays):
             reason=np.full(n_terms, Reason.FEW_EVENTS * converged),
         )
 
+    def with_absorbed(self, sample: Sample, spec: Spec) -> Estimates:
+        """With the true reason for the terms that no events could tell from Cox's baseline."""
+        if not (spec.has_ticks and (self.n_eff == 0).any()):
+            return self
+        if (key := ("absorbed", spec.baseline)) not in sample.memo:
+            sample.memo[key] = absorbed_terms(sample.risk_sets(spec.baseline), sample.effects)
+        return replace(self, reason=np.where(sample.memo[key], Reason.ABSORBED, self.reason))
+
     @property
     def bse(self) -> Array:
         return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
@@ -119,6 +128,7 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             estimates = Estimates.of(
                 sample, found.raw, found.params, cov, found.n_eff, fragile, found.reason
             )
+            estimates = estimates.with_absorbed(sample, spec)
         del found
         n_thin = int((present < MIN_NODE_EVENTS).sum())
         yield (estimates := replace(estimates, thin_nodes=n_thin, n_nodes=len(present)))

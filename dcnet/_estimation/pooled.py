@@ -15,12 +15,16 @@ from dcnet._estimation.coefficients import (
     rest_on_one_dyad,
 )
 from dcnet._estimation.estimates import Estimates, estimate_path
+from dcnet._estimation.own_events import own_event_bias
 from dcnet._estimation.shared_fit import SharedFit, fit_shared
-from dcnet._fitting.kernels import Weighting, weighting_at
+from dcnet._estimation.snapshot import solve_local
+from dcnet._fitting.kernels import Interval, Weighting, weighting_at
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._variance.freedom import whitenings
+from dcnet._variance.influence import Influence
+from dcnet._variance.sandwich import MAX_CORRECTED_DYADS
 from dcnet._variance.tally import ByNodes, tally_for
 from dcnet._variance.units import list_units, unlisted_means
 
@@ -41,10 +45,14 @@ def pooling_kernels(sample: Sample, spec: Spec) -> list[Weighting]:
 
 @dataclass(frozen=True)
 class Pooled:
-    """The estimates, and the standard errors that clustering by nodes would give (or NaN)."""
+    """The estimates, and the standard errors that clustering by nodes would give (or NaN).
+
+    `own_event_bias` is the bias that history terms get from thin nodes, in standard errors.
+    """
 
     estimates: Estimates
     node_bse: Array
+    own_event_bias: Array
 
 
 def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
@@ -56,13 +64,30 @@ def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
             next(estimate_path(sample, np.array(sample.window[:1]), replace(static, cov_type=kind)))
             for kind in (spec.cov_type, "node")
         )
-        return Pooled(own, by_nodes.bse)
+        bias = np.zeros(sample.n_terms)
+        if sample.has_history:
+            fit = solve_local(
+                sample, sample.local(whole := Interval.whole(sample.axis)), None, spec
+            )
+            bias = (
+                _bias(sample, [Influence.at(fit, whole, fit.spectrum.inverse)])
+                if fit.converged
+                else bias
+            )
+        return Pooled(own, by_nodes.bse, bias / own.bse)
     kernels = [kernel for kernel in kernels if sample.local(kernel).margins.total > 0]
     fit = fit_shared(workers, kernels, spec, np.ones(sample.n_terms, dtype=bool))
     if fit is None:
         lacking = Estimates.lacking(sample.n_terms, False)
-        return Pooled(lacking, lacking.bse)
+        return Pooled(lacking, lacking.bse, lacking.bse)
     return _describe(sample, spec, fit)
+
+
+def _bias(sample: Sample, influences: list[Influence]) -> Array:
+    blocks = list_units(sample, ["dyad"], most=MAX_CORRECTED_DYADS) if sample.has_history else ()
+    return (
+        sum(own_event_bias(sample, x, y) for x in blocks for y in influences) / sample.scaling.scale
+    )
 
 
 def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
@@ -91,4 +116,4 @@ def _describe(sample: Sample, spec: Spec, fit: SharedFit) -> Pooled:
         for tally in tallies:
             tally.add(block.units, found)
     own, other = (Estimates.of(sample, raw, gamma, x.covariance(), n_eff, fragile) for x in tallies)
-    return Pooled(own, other.bse)
+    return Pooled(own.with_absorbed(sample, spec), other.bse, _bias(sample, influences) / own.bse)

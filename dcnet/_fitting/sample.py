@@ -108,6 +108,10 @@ class Sample:
         return local.weights if self.amounts else local.events.weighted(local.weights)
 
     @property
+    def has_history(self) -> bool:
+        return self.history_complete > -np.inf
+
+    @property
     def n_terms(self) -> int:
         return len(self.z)
 
@@ -244,14 +248,6 @@ class Sample:
         if baseline not in self.memo:
             self.memo[baseline] = RiskSets.of(self.design, self.events, baseline == "sender")
         return self.memo[baseline]
-
-    @cached_property
-    def as_in_pieces(self) -> Sample:
-        """The sample in which an event has its piece's stand-in for a count that fades.
-
-        Cox's likelihood compares the event with all pairs at its instant, so all must be alike.
-        """
-        return replace(self, z=self.design.pieces.z_of(self.piece_at(self.events)))
 
     def piece_at(self, pairs: EventLog) -> Array:
         """The piece that holds for each pair at its time, or -1 if it is not at risk."""

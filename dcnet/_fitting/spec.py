@@ -28,6 +28,7 @@ class Reason(IntEnum):
     BUILDING = 3  # its correction fails while history builds up
     MOVING = 4  # its correction fails, as its information lies away from the time
     UNCORRECTED = 5  # one of those two, in a fit of format 1 or 2
+    ABSORBED = 6  # by Cox's baseline
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from dcnet._base.groups import Groups, gather, reciprocal
 from dcnet._data.network import EventLog
 from dcnet._fitting.effects import Absorbed, BySide, Margins
 from dcnet._fitting.leverage import Shares
-from dcnet._fitting.system import NodeSystem, conjugate_gradients
+from dcnet._fitting.spectrum import Spectrum
+from dcnet._fitting.system import NodeSystem, Projection, conjugate_gradients
 from dcnet._fitting.tick_rates import TickRates
-from dcnet._fitting.ticks import NodeRanges, Ranges, Ticks
+from dcnet._fitting.ticks import NodeRanges, Ranges, RiskSets, Ticks
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.rates import Rates, inner_products
 
@@ -135,9 +136,12 @@ class TickSystem(NodeSystem):
         if 1 in self.free:
             v = margins.columns * reciprocal(system.inflow)
             system = TickSystem(rates, counts, system.u, v / v.max(), self.effects, system.sides[1])
-        system.rows, system.columns = system.u * system.outflow, system.v * system.inflow
-        system.per_row, system.per_column = reciprocal(system.rows), reciprocal(system.columns)
-        return system
+        return system.with_margins()
+
+    def with_margins(self) -> TickSystem:
+        self.rows, self.columns = self.u * self.outflow, self.v * self.inflow
+        self.per_row, self.per_column = reciprocal(self.rows), reciprocal(self.columns)
+        return self
 
     @cached_property
     def _factors(self) -> Array:
@@ -286,3 +290,11 @@ class TickSystem(NodeSystem):
             return squares
         fits = np.hstack([(absorbed.a, absorbed.b)[side] for side in self.free])
         return squares + fits @ self._multiplier(self.jumps * factor)(fits).T
+
+
+def absorbed_terms(risk: RiskSets, effects: str) -> Array:
+    """Mark the terms that the ticks and the nodes absorb between them."""
+    rates, counts = TickRates(risk, np.zeros(len(risk.z))), np.ones(len(risk.ticks))
+    u, v = (np.ones(n) for n in risk.design.index.shape)
+    system = TickSystem(rates, counts, u, v, effects).with_margins()
+    return Spectrum(Projection.of(rates, system).information, counts.sum()).lost_terms

@@ -135,6 +135,8 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) 
     if sample.undirected:
         fitted, total = fitted * (1 + (pairs[0] != pairs[1])), total / 2
     with np.errstate(divide="ignore", invalid="ignore"):
+        if sample.teams:  # smoothing misplaces the level by a few large teams, which is no spread
+            fitted, total = fitted * observed.sum() / total, observed.sum()
         products = observed**2 - spread.pairs
         frailty = np.where(products > 0, products / fitted, 0).sum() / total - 1
     times = sample.axis.step_at(

@@ -79,8 +79,8 @@ def with_baseline(spec: Spec, baseline: str, record: ModelRecord) -> Spec:
     sample, feedback = record.require_sample("fit()"), record.feedback
     obstacles = {
         'method="paper" has a smooth baseline. Use method="profile"': spec.method == "paper",
-        "this model was saved by an older release. Build it again from its tables": (
-            feedback is not None and not feedback.is_predictable
+        "saving lost a function of the formula. Build the model again from its tables": (
+            feedback and feedback.lost_names and (feedback.fades or not feedback.is_predictable)
         ),
     }
     if baseline == "auto":
@@ -95,8 +95,8 @@ def with_baseline(spec: Spec, baseline: str, record: ModelRecord) -> Spec:
             raise InputError(f"baseline={baseline!r} cannot be used: {obstacle}.")
     if baseline != "smooth" and TALLIES[spec.cov_type].reads_ends and not lists_every_dyad(sample):
         warn(
-            'With cov_type="node" and this many nodes, the standard errors are approximate, and can '
-            'be a third too large. Those of baseline="smooth" or cov_type="dyad" are not.',
+            'With cov_type="node" and this many nodes, the standard errors are approximate, and '
+            'can be a third too large. Those of baseline="smooth" or cov_type="dyad" are not.',
             EstimationWarning,
         )
     return replace(spec, baseline=baseline)

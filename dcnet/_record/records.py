@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
@@ -16,6 +17,7 @@ from dcnet._inference.likelihood import Likelihood
 from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description
 from dcnet._simulation.feedback import Feedback
+from dcnet._simulation.stand_ins import at_event_times
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,16 @@ class ModelRecord:
 
     def sample_for(self, purpose: str, baseline: str) -> Sample:
         sample = self.require_sample(purpose)
-        has_stand_ins = baseline != "smooth" and self.feedback and self.feedback.fades
-        return sample.as_in_pieces if has_stand_ins else sample
+        return sample if baseline == "smooth" or self.feedback is None else self._for_cox[0]
+
+    def feedback_for(self, baseline: str) -> Feedback | None:
+        """The one whose settings are those of the pieces of `sample_for`."""
+        return self.feedback if baseline == "smooth" or self.feedback is None else self._for_cox[1]
+
+    @cached_property
+    def _for_cox(self) -> tuple[Sample, Feedback]:
+        assert self.sample is not None and self.feedback is not None
+        return at_event_times(self.sample, self.feedback, self.description.options)
 
     def without_data(self) -> ModelRecord:
         return ModelRecord(replace(self.description, node_columns={}), None, None)

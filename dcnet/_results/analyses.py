@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from dcnet._base.errors import (
     as_generator,
     check_flag,
     check_level,
+    check_option,
     counted,
     first_few,
     warn,
@@ -31,6 +33,7 @@ from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.hypothesis_runner import HypothesisRunner
 from dcnet._results.point import PointResults
 from dcnet._simulation.from_fit import draw_from_fit
+from dcnet._simulation.on_clock import Keep
 from dcnet._simulation.with_history import draw_with_history
 from dcnet._values.frames import require_frame
 from dcnet._views.blocks import blocks_of, mixing_frame
@@ -383,7 +386,7 @@ class Analyses(CoefficientTables, FitCriteria):
             workers.shared,
             self.record.spec,
             log,
-            self.record.model.feedback,
+            self.record.model.feedback_for(self.record.spec.baseline),
             description.options,
         )
         if n_unknown := np.isnan(rates).sum():
@@ -397,13 +400,16 @@ class Analyses(CoefficientTables, FitCriteria):
             name="rate",
         )
 
-    def simulate(self, rng: Seed = None) -> pd.DataFrame:
+    def simulate(self, rng: Seed = None, keep: str | None = None) -> pd.DataFrame:
         """Draw new events from the fit. History terms feed on the new events.
 
         Parameters
         ----------
         rng : int or numpy.random.Generator, optional
             The source of randomness.
+        keep : {"times", "senders"}, optional
+            Keep the observed clock: each event's time, and draw its pair; or its time and sender,
+            and draw its receiver. That is all that Cox's baseline models.
 
         Returns
         -------
@@ -425,15 +431,22 @@ class Analyses(CoefficientTables, FitCriteria):
         ['sender', 'receiver', 'time']
         """
         self._description.require_events("simulate()", "predict() gives the fitted amounts.")
+        if keep is not None:
+            check_option("keep", keep, ("times", "senders"))
+        if keep == "senders" and self._description.options.undirected:
+            raise InputError('An undirected network has no senders to keep. Use keep="times".')
         if note := simulation_note(self._description):
             warn(note, ValueWarning)
         workers, generator = self._fit.workers("simulate()"), as_generator(rng)
-        feedback = self.record.model.feedback
+        feedback = self.record.model.feedback_for(self.record.spec.baseline)
         marks: dict[str, Array] = {}
+        kept = cast(Keep | None, keep)
         if feedback is None:
-            log = draw_from_fit(workers, workers.shared, self.record.spec, generator)
+            log = draw_from_fit(workers, workers.shared, self.record.spec, generator, kept)
         else:
-            log, marks = draw_with_history(workers.shared, self.record.spec, feedback, generator)
+            log, marks = draw_with_history(
+                workers.shared, self.record.spec, feedback, generator, kept
+            )
         labels = self._description.labels
         values = (
             labels.senders[log.sender],

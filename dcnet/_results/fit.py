@@ -52,7 +52,9 @@ class Fit:
             workers = self.workers("pooled()")
             derived.pooled = estimate_pooled(workers, workers.shared, self.record.spec)
             found = derived.pooled.estimates
-            for problem in problems.pooled_problems(self.description, found) if warns else ():
+            for problem in (
+                problems.pooled_problems(self.description, derived.pooled) if warns else ()
+            ):
                 warn(problem, EstimationWarning if found.converged else ConvergenceWarning)
         return derived.pooled
 

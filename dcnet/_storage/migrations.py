@@ -136,7 +136,12 @@ def _from_2(state: State) -> State:
     return state | {
         "model": _model_from_2(state["model"]),
         "spec": {"damping": "fade", "baseline": "smooth"} | state["spec"],
-        "pooled": pooled and pooled | {"estimates": _estimates_from_2(pooled["estimates"])},
+        "pooled": pooled
+        and pooled
+        | {
+            "estimates": _estimates_from_2(pooled["estimates"]),
+            "own_event_bias": pooled["node_bse"] * np.nan,
+        },
         "node_effects": {
             side: x | {"approximate": np.zeros_like(x["undetermined"])}
             for side, x in state["node_effects"].items()

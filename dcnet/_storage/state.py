@@ -81,7 +81,10 @@ def to_state(record: Record) -> State:
         "estimates": _estimates(record.estimates),
         "derived": _fields(derived, "band_maxima baseline method_notes"),
         "pooled": pooled
-        and {"estimates": _estimates(pooled.estimates), "node_bse": pooled.node_bse},
+        and {
+            "estimates": _estimates(pooled.estimates),
+            **_fields(pooled, "node_bse own_event_bias"),
+        },
         "likelihood": derived.likelihood and _fields(derived.likelihood, _LIKELIHOOD),
         "mixing": {
             name: {
@@ -109,7 +112,11 @@ def from_state(state: State) -> Record:
             name: PooledMixing(unpack(x["levels"]), Mixing(**x["blocks"]))
             for name, x in state["mixing"].items()
         },
-        pooled=Pooled(Estimates(**pooled["estimates"]), pooled["node_bse"]) if pooled else None,
+        pooled=Pooled(
+            Estimates(**pooled["estimates"]), pooled["node_bse"], pooled["own_event_bias"]
+        )
+        if pooled
+        else None,
         node_effects={side: NodeEstimates(**x) for side, x in state["node_effects"].items()},
         **state["derived"],
     )

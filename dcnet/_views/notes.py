@@ -163,7 +163,7 @@ def method_notes(description: Description, spec: Spec, sample: Sample) -> list[s
             "the history terms."
         )
     has_clock = not sample.axis.fits_alone(spec.h_coef)
-    if sample.history_complete > -np.inf and has_clock and not spec.has_ticks:
+    if sample.has_history and has_clock and not spec.has_ticks:
         free = "common" if sample.undirected else "sender"
         notes.append(
             "With a smooth baseline, office hours and sittings look like a short memory. "

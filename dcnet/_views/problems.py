@@ -15,6 +15,8 @@ from dcnet._presentation.labels import short
 from dcnet._record.description import Description
 
 _NODE_ERROR_RATIO = 1.5
+# A bias of this many standard errors makes a test at 5% reject 8%.
+_OWN_EVENT_BIAS = 0.5
 
 
 def name_terms(description: Description, marked: Any) -> str:
@@ -40,6 +42,10 @@ def _thin_advice(
         Reason.CONSTANT: ("are zero or constant among the pairs", "pooled() estimates them"),
         Reason.BUILDING: ("cannot be corrected while history builds up", uncorrected),
         Reason.MOVING: ("cannot be corrected, as they vary mostly at other times,", uncorrected),
+        Reason.ABSORBED: (
+            "are absorbed by the baseline",
+            "Drop them, or use a baseline that is less free",
+        ),
         Reason.UNCORRECTED: ("cannot be corrected", uncorrected),
     }
 
@@ -99,6 +105,19 @@ def node_clustering_note(description: Description, spec: Spec, pooled: Pooled) -
     )
 
 
+def own_events_note(description: Description, pooled: Pooled) -> str:
+    """Name the history terms that thin nodes bias by enough to spoil an interval."""
+    if not (is_biased := np.abs(bias := pooled.own_event_bias) > _OWN_EVENT_BIAS).any():
+        return ""
+    worst = bias[is_biased][np.abs(bias[is_biased]).argmax()]
+    return (
+        f"Nodes have few events for history terms: the pooled {name_terms(description, is_biased)} "
+        f"may be {abs(worst):.1f} errors too {'low' if worst < 0 else 'high'}, as a pair's own "
+        "events move its nodes' effects. Fewer node effects lessen that: a wider bandwidth, if it "
+        "is finite, or another effects=."
+    )
+
+
 def convergence_note(
     description: Description, spec: Spec, times: Array, estimates: Estimates
 ) -> str:
@@ -129,8 +148,9 @@ def estimate_notes(
     ]
 
 
-def pooled_problems(description: Description, estimates: Estimates) -> list[str]:
+def pooled_problems(description: Description, pooled: Pooled) -> list[str]:
     """What the pooled fit warns about."""
+    estimates = pooled.estimates
     if not estimates.converged:
         return ["The pooled fit did not converge, so it is NaN. Try a larger maxiter."]
     return [
@@ -144,7 +164,8 @@ def pooled_notes(description: Description, spec: Spec, pooled: Pooled) -> list[s
     few = few_dyads_note(description, Estimates.stack([pooled.estimates]))
     by_nodes = node_clustering_note(description, spec, pooled)
     return [
-        *pooled_problems(description, pooled.estimates),
+        *pooled_problems(description, pooled),
+        own_events_note(description, pooled),
         few and f"In the pooled fit: {few}",
         by_nodes,
     ]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import dcnet
 from dcnet import InputError
@@ -207,3 +208,36 @@ def test_what_auto_means():
         model_of("~ 1", events, network="undirected").fit(baseline="sender")
     with pytest.raises(InputError, match='method="paper" has a smooth baseline'):
         model_of("~ 1", events).fit(method="paper", baseline="common")
+
+
+def test_a_term_that_the_baseline_absorbs_is_reported_as_absorbed():
+    model = model_of("~ np.log1p(activity(0.02)) + same(group)", make_events(), make_nodes())
+    with pytest.warns(EstimationWarning, match="activity.*absorbed by the baseline"):
+        res = model.fit([0.5], 0.3)
+    assert res.params.isna().iloc[0].tolist() == [True, False]
+    assert model.fit([0.5], 0.3, baseline="common").params.notna().all().all()
+
+
+@allow_thin
+def test_the_bias_from_thin_nodes_is_estimated_and_flagged():
+    """Poisson events have no memory, so the mean t statistic is all bias."""
+    found = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        events = {end: rng.integers(60, size=600) for end in ("sender", "receiver")}
+        model = model_of("~ inertia(0.3)", events | {"time": rng.random(600)}, self_loops="keep")
+        res = model.fit(1, 0.15, baseline="smooth")
+        found.append((res.pooled().tvalues.iloc[0], res.record.derived.pooled.own_event_bias[0]))
+    seen, estimated = np.mean(found, axis=0)
+    assert seen < -1.5 and estimated == pytest.approx(seen, rel=0.4)
+    assert "errors too low" in " ".join(str(res.summary()).split())
+
+
+@allow_thin
+def test_simulate_keeps_the_observed_clock():
+    events = make_events().sort_values("time", ignore_index=True)
+    res = model_of("~ np.log1p(inertia(0.02))", events).fit(1)
+    drawn = res.simulate(0, keep="senders")
+    np.testing.assert_allclose(drawn[["sender", "time"]], events[["sender", "time"]])
+    assert (drawn["receiver"] != events["receiver"]).mean() > 0.7
+    assert (res.simulate(0, keep="times")["sender"] != events["sender"]).mean() > 0.7

@@ -74,7 +74,8 @@ def test_drawn_dyads_under_coxs_baseline(monkeypatch, baseline):
 
     exact = answers()
     monkeypatch.setattr(sandwich, "MAX_CORRECTED_DYADS", 5000)
-    assert not (found := answers())[1].equals(exact[1])
+    found = answers()
+    assert not found[1].equals(exact[1])
     assert_close_to_exact(found, exact)
 
 

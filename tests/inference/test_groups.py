@@ -112,6 +112,15 @@ def test_independent_teams_are_not_overdispersed_and_lasting_ones_are(weights):
     assert gof(pd.concat([members, again]), nodes).overdispersed
 
 
+def test_a_smoothed_level_that_is_off_is_no_overdispersion():
+    members, nodes = team_network(100, 2000, np.random.default_rng([9, 100, 2000]))
+    model = DCCoxNetwork.from_groups("~ same(g)", members, nodes, window=(0, 1))
+    check = model.fit(1, (0.25, 0.18)).gof()
+    totals = check.senders.iloc[-100:].sum()
+    assert totals["fitted"] < 0.98 * totals["observed"]
+    assert check.dispersion == pytest.approx(1, abs=0.06)
+
+
 def test_the_example_has_the_coefficient_that_it_states():
     data = dcnet.datasets.load_papers()
     model = DCCoxNetwork.from_groups("~ same(continent)", data.events, data.nodes, member="country")

@@ -6,6 +6,7 @@ import tempfile
 
 from tests.report import markdown, write_block
 from tests.studies import (
+    clock,
     defaults,
     departures,
     dependent,
@@ -28,6 +29,8 @@ STUDIES = {
         real.real_power,
         real.real_coverage,
         real.real_history,
+        clock.real_clocks,
+        clock.thin_memory,
         questions.real_questions,
         questions.questions,
         dependent.dependent,

@@ -93,12 +93,22 @@ def thin_memory_fit(rng, n, n_events):
     events = pd.DataFrame(events | {"time": rng.random(n_events)}).query("sender != receiver")
     model = DCCoxNetwork.from_formula("~ np.log1p(inertia(0.1))", events, window=(0.1, 1))
     pooled = model.fit(1).pooled()
-    return {"t": pooled.tvalues.iloc[0], "rejected": pooled.pvalues.iloc[0] <= 0.05}
+    rejected, flagged = (
+        pooled.pvalues.iloc[0] <= 0.05,
+        "errors too low" in " ".join(str(pooled.summary()).split()),
+    )
+    return {
+        "t": pooled.tvalues.iloc[0],
+        "size": rejected,
+        "flagged": flagged,
+        "rejected with no flag": rejected and not flagged,
+    }
 
 
 def thin_memory(run):
     cells = {size: run(thin_memory_fit, *size, runs=RUNS) for size in ((30, 600), (400, 8000))}
     return [
-        {"nodes": n, "events": m, "mean t": number(x["t"], 2), "size": percent(x["rejected"])}
+        {"nodes": n, "events": m, "mean t": number(x["t"], 2)}
+        | {k: percent(x[k]) for k in list(x)[1:]}
         for (n, m), x in cells.items()
     ]
