@@ -43,10 +43,12 @@ class Links(NamedTuple):
 def count_spans(keys: Array, start: Array, stop: Array, count: Array) -> tuple[Timeline, Array]:
     """The sum of the counts of each key's spans that cover each time."""
     keys, times = np.tile(keys, 2), np.append(start, stop)
-    order = order_by(keys, times)
-    keys, times, changes = keys[order], times[order], np.append(count, -count)[order]
+    changes, is_fractional = np.append(count, -count), (count % 1).any()
+    # Fractions must be added in one order, or a pair's two directions round differently.
+    order = np.lexsort((changes, times, keys)) if is_fractional else order_by(keys, times)
+    keys, times, changes = keys[order], times[order], changes[order]
     settled = np.roll(starts_run(keys, times), -1)  # the last change at each key and time
-    if (count % 1).any():  # amounts do not cancel exactly, so each key is summed alone
+    if is_fractional:  # amounts do not cancel exactly, so each key is summed alone
         level = pd.Series(changes).groupby(keys).cumsum().to_numpy().clip(min=FAINTEST)
         level = level * (np.cumsum(np.sign(changes)) > 0)
     else:

@@ -152,8 +152,9 @@ class DCCoxNetwork(FromGroups, Model):
             A one-sided patsy formula. A node column ``x`` is ``x_i`` for the sender and ``x_j``
             for the receiver; `dyads` columns keep their names. The helpers are ``same``,
             ``absdiff``, ``distance``, ``great_circle``, ``inertia``, ``reciprocity``,
-            ``transitivity``, ``cycles``, ``shared_senders``, ``shared_receivers`` and
-            ``four_cycles``. History terms take ``w``, ``half_life``, ``weight`` and ``where``.
+            ``transitivity``, ``cycles``, ``shared_senders``, ``shared_receivers``,
+            ``four_cycles``, ``popularity`` and ``activity``, which take ``w``, ``half_life``,
+            ``weight`` and ``where``; and ``since_sent`` and ``since_received``, with ``never``.
             ``offset(expr)`` is a term whose coefficient is fixed at 1.
         data : DataFrame
             The events. Each table may also be a polars or Arrow one.

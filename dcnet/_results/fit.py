@@ -149,7 +149,7 @@ class Fit:
 
     def likelihood(self) -> Likelihood | None:
         record, sample = self.record, self.record.model.sample
-        has_one = record.spec.is_static and self.description.counting != "amounts"
+        has_one = record.spec.is_static and self.description.has_whole_events
         if record.derived.likelihood is None and has_one and sample is not None:
             record.derived.likelihood = static_likelihood(record.sample("llf"), record.spec)
         return record.derived.likelihood

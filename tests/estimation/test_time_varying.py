@@ -261,10 +261,12 @@ def test_counts_feed_history_like_repeated_rows():
     events = tied_events(N, 500)
     counted = events.value_counts().rename("n").reset_index()
     formula = "~ I(reciprocity(1) > 0) + inertia(3)"
-    assert_same_fit(
-        DCCoxNetwork.from_formula(formula, events).fit([2, 7, 12], 4),
-        DCCoxNetwork.from_formula(formula, counted, counts="n").fit([2, 7, 12], 4),
+    models = (
+        DCCoxNetwork.from_formula(formula, events),
+        DCCoxNetwork.from_formula(formula, counted, counts="n"),
     )
+    assert_same_fit(*(model.fit([2, 7, 12], 4, baseline="smooth") for model in models))
+    assert_same_fit(*(model.fit([7, 12], 4) for model in models))
 
 
 @pytest.mark.parametrize("loops", [False, True])

@@ -209,6 +209,18 @@ def test_shares_are_events_but_not_whole_ones():
     for call in (res.simulate, lambda: model.fit(1, cov_type="events")):
         with pytest.raises(InputError, match='needs whole events, and weights="fractional"'):
             call()
+    with pytest.raises(AttributeError, match="of whole events"):
+        _ = res.llf
+
+
+def test_history_adds_up_shares_alike_in_both_directions():
+    members, formula = MEMBERS.assign(time=MEMBERS["time"].round(1)), "~ np.log1p(inertia(0.3))"
+    pairs = pair_rows(members).query("sender != receiver")
+    shares = 1 / pairs.groupby("group")["time"].transform("size")
+    models = teams(members, formula, weights="fractional"), of_pairs(pairs, formula, counts=shares)
+    ours, as_amounts = (model.fit(1, np.inf).params for model in models)
+    assert np.isfinite(ours).all().all()
+    np.testing.assert_allclose(ours, as_amounts, rtol=1e-6)
 
 
 def test_the_summary_and_simulate_speak_of_groups():
