@@ -32,7 +32,16 @@ _MODEL_OPTIONS: tuple[str, ...] = (
 )
 _MODEL_OPTIONS += ("time_format", "time_unit", "subset", "rows", "empty_steps", "rich_panel")
 _MEMBER_OPTIONS = ("group", "member", "lead", "weights")
-_FIT_OPTIONS = ("times", "bandwidth", "kernel", "method", "cov_type", "small_sample", "n_jobs")
+_FIT_OPTIONS = (
+    "times",
+    "bandwidth",
+    "kernel",
+    "method",
+    "cov_type",
+    "baseline",
+    "small_sample",
+    "n_jobs",
+)
 _OUTPUTS = ("csv", "report", "save")
 
 

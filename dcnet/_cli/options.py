@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from dcnet._fitting.kernels import SHAPES
+from dcnet._fitting.spec import BASELINES
 from dcnet._version import __version__
 
 COLUMNS = ("sender", "receiver", "time", "node", "counts", "groups", "group", "member")
@@ -165,6 +166,7 @@ def make_parser() -> argparse.ArgumentParser:
         choices=["dyad", "group", "node", "events"],
         help="what errors are clustered by; default: dyad, or group if there are groups",
     )
+    add("--baseline", choices=["auto", *BASELINES], help="the rate that is free at every instant")
     add(
         "--small-sample",
         action=argparse.BooleanOptionalAction,

@@ -66,12 +66,12 @@ def estimate_pooled(workers: Workers, sample: Sample, spec: Spec) -> Pooled:
         )
         bias = np.zeros(sample.n_terms)
         if sample.has_history:
-            fit = solve_local(
+            one = solve_local(
                 sample, sample.local(whole := Interval.whole(sample.axis)), None, spec
             )
             bias = (
-                _bias(sample, [Influence.at(fit, whole, fit.spectrum.inverse)])
-                if fit.converged
+                _bias(sample, [Influence.at(one, whole, one.spectrum.inverse)])
+                if one.converged
                 else bias
             )
         return Pooled(own, by_nodes.bse, bias / own.bse)

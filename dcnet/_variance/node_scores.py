@@ -71,6 +71,7 @@ class NodeScores:
 
     scores: sparse.csr_matrix
     weights: Array
+    skews: Array
 
     @classmethod
     def of(
@@ -80,7 +81,8 @@ class NodeScores:
         weights = [
             np.ones(x.unit.size) if x.units.weights is None else x.units.weights for x in units
         ]
-        return cls(sparse.vstack(scores, "csr"), np.concatenate(weights))
+        skews = np.repeat([x.units.skew for x in units], [x.unit.size for x in units])
+        return cls(sparse.vstack(scores, "csr"), np.concatenate(weights), skews)
 
     def covariance_with(self, residuals: Array) -> Array:
         """The scores' covariance with other quantities, given the same units' residuals."""
@@ -97,9 +99,12 @@ class NodeScores:
         """The units' summed squares and fourth powers along sparse-plus-common directions."""
         own, common = (self.scores @ contrasts.own.T).tocoo(), self.scores @ contrasts.common
         whole, squares = np.square(own.data + common[own.row]), common * common
-        alone, weights = squares[own.row], self.weights[own.row]
+        alone, skewed = squares[own.row], self.weights * self.skews
         second, fourth = (
-            np.bincount(own.col, (x - y) * weights, own.shape[1]) + everywhere @ self.weights
-            for x, y, everywhere in ((whole, alone, squares), (whole**2, alone**2, squares**2))
+            np.bincount(own.col, change * weights[own.row], own.shape[1]) + everywhere @ weights
+            for change, everywhere, weights in (
+                (whole - alone, squares, self.weights),
+                (whole**2 - alone**2, squares**2, skewed),
+            )
         )
         return second, fourth

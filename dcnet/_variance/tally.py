@@ -19,10 +19,6 @@ from dcnet._variance.freedom import Concentration, effective_df
 from dcnet._variance.influence import Influence, UnitInfluences
 from dcnet._variance.units import Units
 
-# A large team pushes an estimate one way only. By the Edgeworth expansion of a t statistic, such
-# a unit is worth one degree of freedom, where one that may push either way is worth two.
-_SKEW = {"team": 2, "part": 0}
-
 
 @dataclass(frozen=True)
 class Covariance:
@@ -67,7 +63,7 @@ class Tally:
             residuals = found.residuals
             self.squares[units.kind] += inner_products(residuals, residuals, units.weights)
             if self.with_df:
-                self.seen.add(residuals, units.weights, skew=_SKEW.get(units.kind, 1))
+                self.seen.add(residuals, units.weights, skew=units.skew)
                 if found.leverage is not None and found.means is not None:
                     self.expected.add(found.means, units.weights, reciprocal(found.leverage.mass))
 
@@ -99,10 +95,17 @@ class ByGroups(Tally):
         matrix = super().matrix()
         if not self.squares["team"].any():
             return matrix
-        # A difference of sums of squares can fall below both of those that it combines.
-        least = np.minimum(*(np.diag(self.squares[kind]) for kind in ("dyad", "team")))
-        variances = np.maximum(np.diag(matrix), least)
-        return _with_variances(matrix, variances, variances)
+        # A difference of sums of squares can fall below both of those that it combines. It is
+        # raised to the lesser, in each direction and not only along the coefficients.
+        dyads, teams = self.squares["dyad"], self.squares["team"]
+        unit = np.sqrt(reciprocal(np.diag(dyads + teams)))
+        values, vectors = np.linalg.eigh((dyads + teams) * np.outer(unit, unit))
+        white = unit[:, None] * vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
+        values, vectors = np.linalg.eigh(white.T @ matrix @ white)
+        directions = white @ vectors
+        share = (directions * (dyads @ directions)).sum(axis=0)
+        back = (dyads + teams) @ directions
+        return matrix + back * np.maximum(np.minimum(share, 1 - share) - values, 0) @ back.T
 
 
 class ByNodes(Tally):

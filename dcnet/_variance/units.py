@@ -36,6 +36,15 @@ class Units:
     i: Array = field(default_factory=partial(np.empty, 0, int))
     j: Array = field(default_factory=partial(np.empty, 0, int))
 
+    @property
+    def skew(self) -> int:
+        """The weight of a unit's fourth power in the degrees of freedom.
+
+        A large team pushes an estimate one way only. By the Edgeworth expansion of a t statistic,
+        it is then worth one degree of freedom, where a unit that may push either way is worth two.
+        """
+        return {"team": 2, "part": 0}.get(self.kind, 1)
+
 
 @dataclass(frozen=True)
 class Listed:

@@ -86,8 +86,9 @@ def few_dyads_note(description: Description, estimates: Estimates) -> str:
     few = estimates.few_dyads
     if not few.any():
         return ""
+    units = "dyads or groups" if description.meaning.n_groups else "dyads"
     return (
-        f"A handful of dyads (df under {FEW_DYADS:g}, marked !) carry {few.sum():,} of "
+        f"A handful of {units} (df under {FEW_DYADS:g}, marked !) carry {few.sum():,} of "
         f"{counted(few.size, 'estimate')}, in {name_terms(description, few.any(axis=0))}. The "
         "intervals allow for that, but such an estimate says little about other pairs."
     )

@@ -141,6 +141,16 @@ def history():
         yield _ratio(f"Enron: {case}", found[before], found[after], limit)
 
 
+def baselines():
+    yield _ratio(
+        'n=2,000 with entries: `"common"` over `"smooth"`', *measure(cases.baselines, "spells"), 1.5
+    )
+    if os.environ.get("DCNET_DATA"):
+        yield _ratio(
+            'Enron, two terms: `"sender"` over `"smooth"`', *measure(cases.baselines, "enron"), 1.5
+        )
+
+
 def large_history():
     small, large = (measure(cases.large_history, size, "0.03") for size in (100_000, 1_000_000))
     name = "n=20,000, inertia and reciprocity"
@@ -207,6 +217,7 @@ GROUPS = {
         spells,
         history,
         large_history,
+        baselines,
         groups,
         files,
         imports,

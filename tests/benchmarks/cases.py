@@ -155,11 +155,11 @@ def workers():
     return found
 
 
-def _whole(formula, events, nodes, repeats=1, **options):
+def _whole(formula, events, nodes, repeats=1, baseline="smooth", **options):
     """The seconds for the model, the default fit and its summary, and the results."""
 
     def fit():
-        res = DCCoxNetwork.from_formula(formula, events, nodes, **options).fit()
+        res = DCCoxNetwork.from_formula(formula, events, nodes, **options).fit(baseline=baseline)
         res.summary()
         return res
 
@@ -184,10 +184,25 @@ def _with_history(kinds, look_back):
     return "".join(f" + np.log1p({kind}({look_back}))" for kind in kinds)
 
 
-def enron():
+def _enron_tables():
     folder = Path(os.environ["DCNET_DATA"]) / "enron"
     events = pd.read_csv(folder / "events.csv.gz", parse_dates=["time"])
-    tables = events[events["time"] >= "2000-01-01"], pd.read_csv(folder / "nodes.csv")
+    return events[events["time"] >= "2000-01-01"], pd.read_csv(folder / "nodes.csv")
+
+
+def baselines(case):
+    """The seconds with a smooth baseline, and with the default one."""
+    if case == "spells":
+        tables = entering_network(2000, 40_000, False, np.random.default_rng(0))
+        formula, options = "~ same(group)", {"spells": ("entry", "exit"), "window": (0, 1)}
+    else:
+        tables, options = _enron_tables(), {}
+        formula = "~ same(department)" + _with_history(ONE_MODE_HISTORY[:2], "'30D'")
+    return [_whole(formula, *tables, 2, baseline, **options)[0] for baseline in ("smooth", "auto")]
+
+
+def enron():
+    tables = _enron_tables()
     added = {
         "plain": "",
         "six": _with_history(ONE_MODE_HISTORY, "'30D'"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 
 import dcnet
 from dcnet import DCCoxNetwork
@@ -40,13 +41,13 @@ def test_the_covariance_equals_brute_force(network, h, at_floor):
     of_events = explicit.coefficients(0.4, h, cov_type="events")[1] * in_team[:, None]
     by_dyads, by_teams = of_dyads.T @ of_dyads, products(of_events, events["group"])
     cov = by_dyads + by_teams - products(of_events, events["group"], dyad)
-    variances = np.diag(np.maximum(cov, np.minimum(by_dyads, by_teams)))
-    assert (variances > np.diag(cov)).any() == at_floor
-    np.testing.assert_allclose(res.bse.iloc[0] ** 2, variances, rtol=1e-5)
-    if not at_floor:
-        np.testing.assert_allclose(res.cov_params().loc[0.4], cov, rtol=1e-5)
+    values, directions = linalg.eigh(cov, by_dyads + by_teams)
+    least = np.minimum(*(np.diag(directions.T @ x @ directions) for x in (by_dyads, by_teams)))
+    assert (values < least).any() == at_floor
+    wanted = np.linalg.inv(directions / np.maximum(values, least) @ directions.T)
+    np.testing.assert_allclose(res.cov_params().loc[0.4], wanted if at_floor else cov, rtol=1e-5)
     if h == np.inf:
-        np.testing.assert_allclose(res.pooled().bse ** 2, variances, rtol=1e-5)
+        np.testing.assert_allclose(res.pooled().cov_params(), wanted, rtol=1e-5)
 
 
 def test_fractional_weights_give_the_weighted_glm():

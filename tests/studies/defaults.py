@@ -45,7 +45,7 @@ def accuracy(run):
 
 def coverage_fit(rng, design):
     model, gamma, truth = DESIGNS[design](rng, wave)
-    res = model.fit(GRID if design in FIXED else list(TIMES))
+    res = model.fit(GRID if design in FIXED else list(TIMES), baseline="smooth")
     true = np.array([gamma(t) for t in res.times])
     found = {"covered": curve_covers(res, true), "bandwidth": res.bandwidth}
     if design in EXTENDED:

@@ -38,7 +38,7 @@ def answering_events(rng, half_life, start=-0.3):
 def fading_fit(rng, half_life):
     formula = f"~ same(g) + np.log1p(reciprocity(half_life={half_life}))"
     res = model_of(formula, answering_events(rng, half_life), pd.DataFrame({"g": GROUPS})).fit(
-        TIMES
+        TIMES, baseline="smooth"
     )
     truth, limits = np.array([HOMOPHILY, RECIPROCITY]), res.pooled().conf_int()
     covered = np.where(res.params.notna(), curve_covers(res, truth), np.nan)

@@ -60,7 +60,11 @@ def real_size(run):
 
 def history_fit(rng, name):
     """Rotated times keep each dyad's memory. The window starts once the history is complete."""
-    res = rotated(real_network(name, rng), rng).model(WITH_HISTORY, window=(0.03, 1)).fit(1)
+    res = (
+        rotated(real_network(name, rng), rng)
+        .model(WITH_HISTORY, window=(0.03, 1))
+        .fit(1, baseline="smooth")
+    )
     return {
         test: res.test_trend(**TESTS[test][1], n_boot=N_BOOT, rng=rng).pvalue <= 0.05
         for test in TRUE_NULLS["rotated"]
