@@ -111,7 +111,9 @@ def describe(
                 factor = sums * reciprocal(system.counts)
                 assert influence.clock
                 influence = replace(influence, absorbed=replace(influence.clock, correction=factor))
+                # As under a smooth baseline, what counts is the information for each event.
                 at_time = system.information(solution.projection, factor)
+                at_time *= system.counts.sum() * reciprocal(sums.sum())
             else:
                 corrected = kernel.corrected.rates(
                     solution.point.rates.design, solution.point.gamma

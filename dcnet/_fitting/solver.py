@@ -120,8 +120,9 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
     rates = start.rates if start.rates and start.rates.design is problem.design else None
     point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
-    # A point far from the solution needs only a rough projection.
-    tolerance, finest = _FIRST_TOLERANCE, min(max(control.tol / 100, _FINEST_TOLERANCE), 1e-6)
+    # Projecting off ticks is dear, and a point far from the solution needs it only roughly.
+    finest = min(max(control.tol / 100, _FINEST_TOLERANCE), 1e-6)
+    tolerance = _FIRST_TOLERANCE if problem.risk else finest
     for _ in range(control.maxiter):
         if not np.isfinite(point.objective):
             break

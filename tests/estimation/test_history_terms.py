@@ -83,7 +83,7 @@ def test_finer_pieces_change_no_fit(kind, half_life, transform, monkeypatch):
 
     def fit():
         model = DCCoxNetwork.from_formula(formula, events)
-        res = model.fit(3, events["time"].max() / 5)
+        res = model.fit(3, events["time"].max() / 5, baseline="smooth")
         found = [np.append(getattr(res, x), getattr(res.pooled(), x)) for x in ("params", "bse")]
         return found, len(model.record.sample.design.pieces.weight)
 

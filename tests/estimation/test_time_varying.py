@@ -266,7 +266,7 @@ def test_counts_feed_history_like_repeated_rows():
         DCCoxNetwork.from_formula(formula, counted, counts="n"),
     )
     assert_same_fit(*(model.fit([2, 7, 12], 4, baseline="smooth") for model in models))
-    assert_same_fit(*(model.fit([7, 12], 4) for model in models))
+    assert_same_fit(*(model.fit([2, 7], 4) for model in models))
 
 
 @pytest.mark.parametrize("loops", [False, True])

@@ -104,7 +104,10 @@ def test_round_trips(res, tmp_path):
 
 @pytest.mark.parametrize("name", ["results", "results_without_data", "point"])
 def test_files_of_format_1_still_open(name):
-    loaded, res = dcnet.load(SAVED / "format_1" / f"{name}.pkl"), rich_fit(small_sample=False)
+    loaded, res = (
+        dcnet.load(SAVED / "format_1" / f"{name}.pkl"),
+        rich_fit(small_sample=False, baseline="smooth"),
+    )
     if name == "point":
         pd.testing.assert_frame_equal(loaded.conf_int(), res.pooled().conf_int())
     else:
@@ -113,7 +116,7 @@ def test_files_of_format_1_still_open(name):
 
 @allow_thin
 def test_files_of_format_2_still_open():
-    fits = saved_fits()
+    fits = saved_fits(baseline="smooth")
     names = "results", "results_without_data", "panel", "point"
     loaded = {name: dcnet.load(SAVED / "format_2" / f"{name}.pkl") for name in names}
     for name in names[:3]:

@@ -21,7 +21,7 @@ EVENTS = EVENTS.assign(
 )
 
 
-def saved_fits():
+def saved_fits(**for_fit):
     """Between them, they fill the parts that formats 2 and later added."""
     events = EVENTS.assign(size=np.arange(400) % 3, time=EVENTS["time"].dt.strftime("%d.%m.%Y"))
     nodes = NODES.assign(opens=["01.01.2000"] * 8 + [events["time"][EVENTS["time"].idxmin()]])
@@ -33,7 +33,7 @@ def saved_fits():
     by_year = DCCoxNetwork.from_formula(
         "~ tariff + offset(-np.log(dist))", panel, dyads=panel, time="year", counts="trade"
     )
-    return {"results": model.fit(3, "400D"), "panel": by_year.fit(3)}
+    return {"results": model.fit(3, "400D", **for_fit), "panel": by_year.fit(3, **for_fit)}
 
 
 def write_files(folder):
