@@ -124,9 +124,8 @@ def read_nodes(
     order = np.lexsort((start, position))
     timeline = Timeline(position[order], start[order], stop[order])
     if len(clash := timeline.clashes()):
-        raise clash_error(
-            timeline, "nodes", first_few(listed[np.unique(timeline.key[clash])]), is_dated
-        )
+        names = first_few(listed[np.unique(timeline.key[clash])])
+        raise clash_error(timeline, "nodes", names, is_dated)
     lacking = np.zeros(len(nodes), dtype=bool)
     for name in used:
         lacking |= unusable(column(nodes, name, "nodes"))

@@ -83,7 +83,7 @@ def read_dyads(
 ) -> DyadTable:
     """Check the dyads, whose coded `ends` are given. `spare` rows give way to others."""
     (i, j), n = ends, len(labels.receivers)
-    rows = np.flatnonzero((i >= 0) & (j >= 0) & ((i != j) | (not options.drops_loops)))
+    rows = np.flatnonzero(options.has_pairs(i, j))
     if len(rows) == 0:
         raise InputError("dyads lists no pair of the network. Add its rows, or leave it out.")
     pairs = pair_keys(i, j, n, options.undirected)
@@ -104,9 +104,8 @@ def read_dyads(
         timing.warn_if_coarser(start[rows], stop[rows], "dyads", events.time)
     if spare.any():
         rows = rows[np.argsort(spare[rows], kind="stable")]
-        rows = rows[
-            ~(spare[rows] & pd.MultiIndex.from_arrays([pairs[rows], start[rows]]).duplicated())
-        ]
+        repeated = pd.MultiIndex.from_arrays([pairs[rows], start[rows]]).duplicated()
+        rows = rows[~(spare[rows] & repeated)]
     lacking = np.zeros(len(dyads), dtype=bool)
     for name in used:
         lacking |= unusable(column(dyads, name, "dyads"))
@@ -126,9 +125,8 @@ def read_dyads(
         # One row stands for both directions: an incomplete one, or any of those that agree.
         rows = rows[np.argsort(~lacking[rows], kind="stable")]
         cells, first = row_codes([pairs[rows], start[rows], stop[rows]], len(rows))
-        content = [
-            pd.factorize(dyads[name])[0][rows] * ~lacking[rows[first]][cells] for name in used
-        ]
+        is_complete = ~lacking[rows[first]][cells]
+        content = [pd.factorize(dyads[name])[0][rows] * is_complete for name in used]
         rows = rows[row_codes([cells, *content], len(rows))[1]]
         others = rows[i[rows] != j[rows]]
         rows, timeline = in_order(
@@ -144,9 +142,8 @@ def fill_values(dyad_fill: Any, used: Collection[str]) -> dict[str, Any] | None:
     """The value of each used covariate for pairs that the dyads omit."""
     if dyad_fill is None:
         return None
-    fill = {
-        name: dyad_fill.get(name) if isinstance(dyad_fill, dict) else dyad_fill for name in used
-    }
+    given = dyad_fill if isinstance(dyad_fill, dict) else dict.fromkeys(used, dyad_fill)
+    fill: dict[str, Any] = {name: given.get(name) for name in used}
     for name, value in fill.items():
         if not pd.api.types.is_scalar(value) or unusable(pd.Series([value]))[0]:
             raise InputError(

@@ -14,13 +14,7 @@ from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 from dcnet._time.dates import TimeCode, digit_dates_note
 from dcnet._time.time_step import with_step
-from dcnet._values.columns import (
-    as_floats,
-    column,
-    event_counts,
-    missing_error,
-    unusable,
-)
+from dcnet._values.columns import as_floats, column, event_counts, missing_error, unusable
 from dcnet._values.ids import absent_ids, code_ids
 
 _LARGEST_TIME = 1e100
@@ -91,9 +85,8 @@ def read_events(
         count = _counts(column(events, counts, "events", "counts"), chosen, options.amounts)
         gaps[counts] = ~np.isfinite(count)
     if groups is not None:
-        gaps[groups] = gaps.get(groups, False) | (
-            absent_ids(column(events, groups, "events", "groups")) & chosen
-        )
+        absent = absent_ids(column(events, groups, "events", "groups"))
+        gaps[groups] = gaps.get(groups, False) | (absent & chosen)
     for name, gap in gaps.items():
         if options.missing == "raise" and (gap & chosen).any():
             raise missing_error(name, "events", events.index[gap & chosen])
@@ -128,12 +121,9 @@ def read_events(
 
 def read_pairs(pairs: pd.DataFrame, labels: Labels, axis: Axis) -> EventLog:
     """Code pairs and times that a fit is asked about, in their given order."""
-    standard = "sender", "receiver", "time"
-    names = (
-        standard
-        if set(standard) <= set(pairs) and not set(labels.columns) <= set(pairs)
-        else labels.columns
-    )
+    names, standard = labels.columns, ("sender", "receiver", "time")
+    if set(standard) <= set(pairs) and not set(names) <= set(pairs):
+        names = standard
     sender, receiver, time = (column(pairs, name, "pairs") for name in names)
     remedy = "The model has effects only for the nodes that it was fitted to."
     return EventLog(

@@ -47,9 +47,8 @@ def read_arrays(
             f"{np.shape(endog)}. For labelled tables use DCCoxNetwork.from_formula."
         )
     frame = pd.DataFrame(endog)
-    frame = (
-        frame[list(_COLUMNS)] if set(frame) == set(_COLUMNS) else frame.set_axis(_COLUMNS, axis=1)
-    )
+    is_named = set(frame) == set(_COLUMNS)
+    frame = frame[list(_COLUMNS)] if is_named else frame.set_axis(_COLUMNS, axis=1)
     if counts is not None:
         if np.shape(counts) != (len(frame),):
             raise InputError(f"counts must have one number for each of the {len(frame)} rows.")
@@ -70,8 +69,6 @@ def read_arrays(
         earlier=earlier,
         senders=nodes[0],
         receivers=nodes[1],
-        dyads=None,
-        dyad_fill=None,
         axis=roles.axis,
         options=options,
         labels=labels,

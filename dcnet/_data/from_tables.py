@@ -35,6 +35,7 @@ from dcnet._values.frames import require_frame
 from dcnet._values.ids import absent_ids, distinct_ids, find_ids, gather_ids
 
 _COUNTS = "counts="
+_Sides = tuple[NodeTable, NodeTable]
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,8 @@ class Tables:
         if subset is not None:
             chosen[rows := selector.positions(subset)] = True
             if len(again := rows[pd.Index(rows).duplicated()]):  # labels may name a row twice
-                events, chosen = (
-                    pd.concat([events, events.iloc[again]]),
-                    np.append(chosen, chosen[again]),
-                )
+                events = pd.concat([events, events.iloc[again]])
+                chosen = np.append(chosen, chosen[again])
                 selector = replace(selector, events=events)
         dyads = None if dyads is None else require_frame(dyads, "dyads")
         tables = cls(events, nodes, dyads, chosen, selector, **names)
@@ -124,11 +123,10 @@ class Tables:
     def spare_dyads(self) -> Array:
         """If the dyads repeat the events row for row, those outside the subset may be flawed."""
         assert self.dyads is not None
+        dyads, events = self.dyads, self.events
         repeats = not self.chosen.all() and all(
-            name in self.dyads.columns
-            and self.dyads[name]
-            .reset_index(drop=True)
-            .equals(self.events[name].reset_index(drop=True))
+            name in dyads.columns
+            and dyads[name].reset_index(drop=True).equals(events[name].reset_index(drop=True))
             for name in self.columns
         )
         return ~self.chosen if repeats else np.zeros(len(self.dyads), dtype=bool)
@@ -146,11 +144,8 @@ class Tables:
 
 
 def _with_counts(events: pd.DataFrame, counts: Any) -> pd.DataFrame:
-    if (
-        getattr(counts, "ndim", 1) != 1
-        or isinstance(counts, Set | Mapping)
-        or len(counts) != len(events)
-    ):
+    is_column = getattr(counts, "ndim", 1) == 1 and not isinstance(counts, Set | Mapping)
+    if not is_column or len(counts) != len(events):
         raise InputError("counts must name a column of events, or have one value for each row.")
     if isinstance(counts, pd.Series) and not counts.index.equals(events.index):
         raise InputError("counts has another index than events. Add it to them, and pass its name.")
@@ -171,20 +166,13 @@ def read_network(
 
     `history` has the (weight, where) of each history term.
     """
-    notes, chosen = ledger.notes, tables.chosen
+    notes, chosen, frame = ledger.notes, tables.chosen, tables.events
+    counts, groups, time_step = tables.counts, tables.groups, tables.time_step
     if tables.pairs:
         for weight, where in history:
             tables.pairs.check_marks(weight, where)
     table = read_events(
-        tables.events,
-        tables.columns,
-        tables.counts,
-        chosen,
-        tables.time_step,
-        tables.code,
-        options,
-        ledger,
-        tables.groups,
+        frame, tables.columns, counts, chosen, time_step, tables.code, options, ledger, groups
     )
     marks = {
         key: None if key[1] is None else tables.selector.matching(key[1], "where")
@@ -196,25 +184,21 @@ def read_network(
     sides = _read_sides(tables, table, named, timing, used, options)
     labels = Labels(sides[0].labels, sides[1].labels, table.clock, tables.columns)
     log, lost_nodes = _code_events(table, sides, labels, options, tables.pairs)
-    group = None if tables.groups is None else id_codes(tables.events[tables.groups])
+    group = None if groups is None else id_codes(frame[groups])
     if group is not None and tables.pairs and tables.pairs.fractional:
         log = replace(log, count=as_shares(log, group, chosen, options))
-    risk = RiskSet(
-        options,
-        len(labels.receivers),
-        (sides[0].attributes.timeline, sides[1].attributes.timeline),
-        (sides[0].gaps, sides[1].gaps),
-    )
+    spells = sides[0].attributes.timeline, sides[1].attributes.timeline
+    risk = RiskSet(options, len(labels.receivers), spells, (sides[0].gaps, sides[1].gaps))
+    is_filled = dyad_fill is not None
     listed = _read_dyads(
-        tables, table, log, sides, used["dyad"], dyad_fill, timing, options, labels
+        tables, table, log, sides, used["dyad"], is_filled, timing, options, labels
     )
     if listed is not None:
+        lacking = listed.lacking if listed.lacking.any() else None
         risk = replace(
             risk,
-            dyads=Attributes(
-                listed.timeline, {}, listed.lacking if listed.lacking.any() else None
-            ).in_whole_steps(table.clock),
-            exhaustive=options.risk_set == "dyads" or dyad_fill is None,
+            dyads=Attributes(listed.timeline, {}, lacking).in_whole_steps(table.clock),
+            exhaustive=options.risk_set == "dyads" or not is_filled,
             n_dated_rows=len(listed.table) * listed.is_dated,
         )
     reads_history = any(where is None for _, where in history)
@@ -224,24 +208,22 @@ def read_network(
     if listed is not None:
         times = table.clock.nameable_step(np.nan_to_num(log.time))
         keys, left_out = np.where(table.has_place, risk.keys(log), -1), ~chosen & roles.is_panel
-        barred = listed.barred(keys, times, left_out, tables.counts, options.missing, notes)
+        barred = listed.barred(keys, times, left_out, counts, options.missing, notes)
         dyads = listed.attributes(barred).in_whole_steps(table.clock)
     if tables.nodes is None and options.effects != "both" and not roles.is_panel:
         ends = (table.sender, log.sender), (table.receiver, log.receiver)
-        if len(ids := gather_ids([own[(codes < 0) & table.complete] for own, codes in ends])):
+        if len(ids := gather_ids([own[(code < 0) & table.complete] for own, code in ends])):
             notes.append(
                 f"Left out {counted(len(ids), 'node')} with no event in the subset "
                 f"({first_few(ids)}); nodes= keeps them at risk."
             )
     marked = None
     if marks:
-        marked = read_marked(
-            tables.events, table, log, roles, marks, tables.counts, sides, labels, options, notes
-        )
+        marked = read_marked(frame, table, log, roles, marks, counts, sides, labels, options, notes)
     events, earlier = roles.split(log)
     if group is not None:
         rows = roles.modelled
-        require_one_time(tables.events[tables.groups][rows], group[rows], log.time[rows])
+        require_one_time(frame[groups][rows], group[rows], log.time[rows])
         events = in_groups(log[rows], group[rows], len(labels.receivers), options)
     return Network(
         events=events,
@@ -278,7 +260,7 @@ def _read_sides(
     timing: Timing,
     used: Mapping[str, Collection[str]],
     options: Options,
-) -> tuple[NodeTable, NodeTable]:
+) -> _Sides:
     """Without a table of nodes, they are those of the dyads and of the `named` rows of events."""
     ends = events.sender, events.receiver
 
@@ -333,11 +315,7 @@ def _split_sides(
 
 
 def _code_events(
-    table: EventTable,
-    sides: tuple[NodeTable, NodeTable],
-    labels: Labels,
-    options: Options,
-    pairs: Pairs | None,
+    table: EventTable, sides: _Sides, labels: Labels, options: Options, pairs: Pairs | None
 ) -> tuple[EventLog, list[tuple[Array, str, str]]]:
     """Code every row. With that come the rows whose nodes are lost, the reason and a note."""
     needed = table.chosen & table.complete & (True if table.count is None else table.count > 0)
@@ -362,9 +340,9 @@ def _read_dyads(
     tables: Tables,
     events: EventTable,
     log: EventLog,
-    sides: tuple[NodeTable, NodeTable],
+    sides: _Sides,
     used: Collection[str],
-    dyad_fill: Any,
+    is_filled: bool,
     timing: Timing,
     options: Options,
     labels: Labels,
@@ -384,9 +362,8 @@ def _read_dyads(
         # An id that the events have only outside the subset need not be a node.
         needed = ~spare
         if not events.chosen.all():
-            unused = distinct_ids(
-                own[~events.chosen & ~own.isin(own[events.chosen].unique()) & events.has_place]
-            )
+            is_unused = ~events.chosen & ~own.isin(own[events.chosen].unique()) & events.has_place
+            unused = distinct_ids(own[is_unused])
             needed &= find_ids(ids, unused) < 0 if len(unused) else True
         found, unknown = side.encode(ids, f"Column {name!r} of dyads", strict & needed)
         codes.append(found)
@@ -395,18 +372,8 @@ def _read_dyads(
         timing.notes.append(
             f"Dropped {counted(lost.sum(), 'row')} of dyads with ids that are not in nodes."
         )
-    happened = events.has_place & (log.sender >= 0) & (log.receiver >= 0)
-    happened &= (log.sender != log.receiver) | (not options.drops_loops)
+    happened = events.has_place & options.has_pairs(log.sender, log.receiver)
     happened &= True if log.count is None else log.count > 0
-    found_dyads = read_dyads(
-        dyads,
-        (codes[0], codes[1]),
-        spare,
-        used,
-        log[happened & timing.has_times(dyads)],
-        dyad_fill is not None,
-        timing,
-        options,
-        labels,
-    )
-    return found_dyads if used or options.risk_set == "dyads" or found_dyads.is_dated else None
+    pairs, dated = (codes[0], codes[1]), log[happened & timing.has_times(dyads)]
+    table = read_dyads(dyads, pairs, spare, used, dated, is_filled, timing, options, labels)
+    return table if used or options.risk_set == "dyads" or table.is_dated else None

@@ -51,12 +51,10 @@ def read_marked(
 ) -> Marked:
     """The rows that feed any term. `wanted` has the rows that each (weight, where) matches."""
     log = replace(log, count=log.weighted(np.ones(len(log))))
-    factors = {
-        key: _factor(
-            frame, key[0], roles.feed if own is None else own & (log.count != 0), table.count
-        )
-        for key, own in wanted.items()
-    }
+    factors = {}
+    for key, own in wanted.items():
+        matched = roles.feed if own is None else own & (log.count != 0)
+        factors[key] = _factor(frame, key[0], matched, table.count)
     feeds = np.any([x != 0 for x in factors.values()], axis=0)
     lacking = np.any([~np.isfinite(x) for x in factors.values()], axis=0)
     unknown = (log.sender < 0) | (log.receiver < 0)
@@ -73,8 +71,8 @@ def read_marked(
     lost = ~table.complete | unknown
     if count := (feeds & np.where(lost, ~table.chosen, lacking)).sum():
         notes.append(f"History terms skip {counted(count, 'row')} with missing values or ids.")
-    loops = (log.sender == log.receiver) & options.drops_loops
-    rows = np.flatnonzero((roles.feed | feeds) & ~lost & ~loops)
+    is_usable = table.complete & options.has_pairs(log.sender, log.receiver)
+    rows = np.flatnonzero((roles.feed | feeds) & is_usable)
     rows = rows[np.argsort(log.time[rows], kind="stable")]
     words = {
         word for _, where in wanted for word in re.findall(r"(?<=`)[^`]+(?=`)|\w+", where or "")

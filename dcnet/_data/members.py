@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,24 +76,19 @@ def require_one_time(ids: pd.Series, group: Array, times: Any) -> None:
 
 def as_shares(log: EventLog, group: Array, chosen: Array, options: Options) -> Array:
     """Divide a group's count among its pairs that can be modelled, in the subset or outside it."""
-    stays = (log.sender >= 0) & (log.receiver >= 0)
-    stays &= (log.sender != log.receiver) | (not options.drops_loops)
+    stays = options.has_pairs(log.sender, log.receiver)
     keys = 2 * group + chosen
     return log.weighted(1 / np.maximum(np.bincount(keys, stays), 1)[keys])
 
 
 def in_groups(log: EventLog, group: Array, n_receivers: int, options: Options) -> EventLog:
     """Sort events by time, group and dyad. Groups rank by their events, so ids play no part."""
-    pairs, dyads = (
-        pair_keys(log.sender, log.receiver, n_receivers, either_way)
-        for either_way in (options.undirected, options.one_mode)
-    )
+    pairs = pair_keys(log.sender, log.receiver, n_receivers, options.undirected)
+    dyads = pair_keys(log.sender, log.receiver, n_receivers, options.one_mode)
     counts, content = log.weighted(np.ones(len(log))), np.zeros(group.max() + 1, dtype=np.uint64)
     np.add.at(content, group, pd.util.hash_array(pairs + 1) * (pd.util.hash_array(counts) | 1))
     order = np.lexsort((pairs, dyads, group, content[group], log.time))
-    log = log[order]
-    numbers = np.cumsum(starts_run(group[order])) - 1
-    return EventLog(log.sender, log.receiver, log.time, log.count, numbers)
+    return replace(log[order], group=np.cumsum(starts_run(group[order])) - 1)
 
 
 def _one_a_row(table: pd.DataFrame, group: Any, member: Any) -> tuple[pd.DataFrame, Array]:
@@ -215,9 +210,8 @@ def read_members(
     leads = None if lead is None else marked(lead, "lead")[rows]
     i, j = _pair_rows(ids, group, leads, fractional, ledger.notes)
     columns = _group_columns(table.iloc[rows], group, i) | {names[0]: _taken(ids, i)}
-    if (counts := keywords["counts"]) is not None and not (
-        pd.api.types.is_hashable(counts) and counts in columns
-    ):
+    counts = keywords["counts"]
+    if counts is not None and not (pd.api.types.is_hashable(counts) and counts in columns):
         raise InputError("counts must name a column of members that has one value in each group.")
     i, j = rows[i], rows[j]
     columns |= {keywords["sender"]: _taken(member, i), keywords["receiver"]: _taken(member, j)}

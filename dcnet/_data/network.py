@@ -61,6 +61,10 @@ class Options:
     def drops_loops(self) -> bool:
         return self.one_mode and self.self_loops == "drop"
 
+    def has_pairs(self, i: Array, j: Array) -> Array:
+        """Mark the coded pairs that the network has: both nodes known, and no dropped loop."""
+        return (i >= 0) & (j >= 0) & ((i != j) | (not self.drops_loops))
+
 
 def pair_keys(i: Array, j: Array, n_receivers: int, undirected: bool) -> Array:
     """A key for each pair, the same in both directions if `undirected`; -1 with a code of -1."""
@@ -80,9 +84,8 @@ class Attributes:
     @classmethod
     def bare(cls, n_nodes: int) -> Attributes:
         """Nodes that are always present and have no attributes."""
-        return cls(
-            Timeline(np.arange(n_nodes), np.full(n_nodes, -np.inf), np.full(n_nodes, np.inf))
-        )
+        forever = np.full(n_nodes, np.inf)
+        return cls(Timeline(np.arange(n_nodes), -forever, forever))
 
     def in_whole_steps(self, clock: Clock) -> Attributes:
         """Let each row hold for the steps whose labels it covers, and join equal neighbours."""
@@ -206,12 +209,12 @@ class Network:
     earlier: EventLog
     senders: Attributes
     receivers: Attributes
-    dyads: Attributes | None
-    dyad_fill: dict[str, Any] | None
     axis: Axis
     options: Options
     labels: Labels
     counting: str
+    dyads: Attributes | None = None
+    dyad_fill: dict[str, Any] | None = None
     node_columns: dict[str, Any] = field(default_factory=dict)
     changing: tuple[str, ...] = ()
     marked: Marked | None = None

@@ -11,9 +11,8 @@ from dcnet._data.network import Attributes, EventLog, Options, pair_keys
 
 def _n_holding(timeline: Timeline, times: Array) -> Array:
     """The number of rows that hold at each time."""
-    begun, ended = (
-        np.searchsorted(np.sort(x), times, "right") for x in (timeline.start, timeline.stop)
-    )
+    begun = np.searchsorted(np.sort(timeline.start), times, "right")
+    ended = np.searchsorted(np.sort(timeline.stop), times, "right")
     return np.asarray(begun - ended)
 
 

@@ -105,7 +105,7 @@ def assign_roles(
     """
     options, chosen, sample = risk.options, table.chosen, _Sample(log, ledger)
     loops = (log.sender == log.receiver) & options.drops_loops
-    placed = (log.sender >= 0) & (log.receiver >= 0) & ~np.isnan(log.time) & ~loops
+    placed = options.has_pairs(log.sender, log.receiver) & ~np.isnan(log.time)
     sample.leave(~chosen, "by subset=")
     note = "Dropped {} of events with missing values."
     sample.leave(~table.complete, "for missing values", note, "row")
@@ -136,9 +136,8 @@ def assign_roles(
         if kind == "panel" and options.undirected:
             _leave_single_directions(sample, cells, options, labels)
         emptied = log[cells.first[cells.count(sample.used) == 0]]
-        emptied = emptied[
-            axis.covers(emptied.time) & risk.holds(emptied) & ~risk.lacks_values(emptied)
-        ]
+        at_risk = axis.covers(emptied.time) & risk.holds(emptied) & ~risk.lacks_values(emptied)
+        emptied = emptied[at_risk]
         n_unplaced = int((chosen & ~table.has_place).sum()) * (share < 1)
         _report_kind(kind, share, emptied, n_unplaced, options, labels, ledger)
         if is_panel and len(emptied):
@@ -176,12 +175,11 @@ def _read_kind(
     if kind is None:
         has_zeros, n_rows = (log.count == 0).any(), cells.count(placed)  # type: ignore[union-attr]
         n_rows = n_rows[listed.sender != listed.receiver] if risk.options.one_mode else n_rows
-        is_even = len(distinct(n_rows)) == 1 or risk.n_dated_rows == len(log)
+        matches_dyads = risk.n_dated_rows == len(log)
+        is_even = len(distinct(n_rows)) == 1 or matches_dyads
         if share >= 1 and (has_zeros or is_even):
             kind = "panel"
-        elif not (
-            has_zeros or risk.n_dated_rows == len(log) or (is_even and share >= _NEARLY_FULL)
-        ):
+        elif not (has_zeros or matches_dyads or (is_even and share >= _NEARLY_FULL)):
             kind = "events"
     return kind, cells, float(share)
 
@@ -225,9 +223,8 @@ def _leave_single_directions(
 ) -> None:
     """Where an undirected panel adds up two directions, a cell with only one is incomplete."""
     log, used = sample.log, sample.used
-    up, down = (
-        cells.count(used & x) > 0 for x in (log.sender < log.receiver, log.sender > log.receiver)
-    )
+    up = cells.count(used & (log.sender < log.receiver)) > 0
+    down = cells.count(used & (log.sender > log.receiver)) > 0
     if not ((up & down).any() and (single := up ^ down).any()):
         return
     if options.missing == "raise":

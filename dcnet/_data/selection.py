@@ -46,9 +46,8 @@ class Selector:
 
     def matching(self, query: str, keyword: str) -> Array:
         """Mark the rows for which a pandas query holds."""
-        own = {
-            name: self.scope[name] for name in re.findall(r"@(\w+)", query) if name in self.scope
-        }
+        names = re.findall(r"@(\w+)", query)
+        own = {name: self.scope[name] for name in names if name in self.scope}
         try:
             marks = self._evaluate(self._with_times_parsed(query, own), own)
             if not (isinstance(marks, pd.Series) and marks.dropna().isin([0, 1]).all()):

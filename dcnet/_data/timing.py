@@ -16,9 +16,9 @@ from dcnet._values.columns import column
 Spells = tuple[Any, Any] | None
 
 
-def has_spells(table: pd.DataFrame | None, spells: Spells) -> bool:
+def has_spells(table: pd.DataFrame, spells: Spells) -> bool:
     """Whether a table has any of the columns that bound rows in time."""
-    return table is not None and any(name in table.columns for name in spells or ())
+    return any(name in table.columns for name in spells or ())
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,8 @@ from dcnet._time.steps import MAX_STEPS
 
 def refuse_irregular_waves(network: Network) -> None:
     """Events bunched on a few instants cannot be set against exposure that runs on between them."""
-    log = network.events
-    if not network.axis.stepped and comes_in_waves(
-        log.time, row_sizes(log.count, network.counting)
-    ):
+    log, counting = network.events, network.counting
+    if not network.axis.stepped and comes_in_waves(log.time, row_sizes(log.count, counting)):
         raise InputError(
             "The events come in waves with no regular step, and the covariates or the risk set "
             "change in time. Pass a time_step= that keeps the waves apart, or number them 1, 2, "

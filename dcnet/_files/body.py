@@ -48,10 +48,8 @@ def named_body(
         cells = _without_footer(cells, layout.width, name)
         cells = _without_comments(cells, layout.width, name) if has_marks else cells
     if ragged_is_error and layout.header is not None:
-        beyond = (
-            cells.iloc[:, max(len(layout.header), len(wishes.names or ())) :].notna().any(axis=1)
-        )
-        if beyond.any():
+        n_named = max(len(layout.header), len(wishes.names or ()))
+        if (beyond := cells.iloc[:, n_named:].notna().any(axis=1)).any():
             raise InputError(
                 f"Lines {first_few(cells.index[beyond])} of {name} have more values than the "
                 f"header has names ({len(layout.header)}). Name every column, there or with "
@@ -94,10 +92,8 @@ def _without_footer(body: pd.DataFrame, width: int, name: str) -> pd.DataFrame:
     while end > 1 and width > 1:
         cells = body.iloc[end - 1].dropna()
         first = str(cells.iloc[0])
-        set_apart = (
-            body.index[end - 1] - body.index[end - 2] > 1
-            and body.index[end - 2] - body.index[0] == end - 2
-        )
+        top, above, line = body.index[[0, end - 2, end - 1]]
+        set_apart = line - above > 1 and above - top == end - 2
         is_remark = len(cells) == 1 and (
             first.startswith("#")
             or re.match(r"(?i)(source|notes?)\b.*:", first)

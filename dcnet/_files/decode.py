@@ -88,15 +88,12 @@ def _from_code_page(data: bytes, path: str) -> str:
     matches = list(charset_normalizer.from_bytes(evidence, cp_isolation=_CODE_PAGES))
     candidates = [match.encoding for match in matches]
     # The detector cannot tell the Latin code pages apart on a few names; Western is the likeliest.
-    if not matches or any(
-        "cp1252" in match.could_be_from_charset and match.chaos <= matches[0].chaos
-        for match in matches
-    ):
+    western = [match for match in matches if "cp1252" in match.could_be_from_charset]
+    if not matches or any(match.chaos <= matches[0].chaos for match in western):
         candidates.insert(0, "cp1252")
     # In Latin scripts, most letters of a word are ASCII. On short text the detector misses that.
-    if not re.search(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z]", evidence) and re.search(
-        rb"[\xc0-\xdf][\xe0-\xff]{3}", evidence
-    ):
+    is_latin = re.search(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z]", evidence)
+    if not is_latin and re.search(rb"[\xc0-\xdf][\xe0-\xff]{3}", evidence):
         is_greek = len(evidence) > 200 and candidates[0] == "cp1253"
         candidates.insert(is_greek, "cp1251")
     for encoding in candidates:

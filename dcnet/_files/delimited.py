@@ -33,11 +33,7 @@ _EXACT_FLOATS: dict[str, Any] = (
 
 
 def read_text(
-    source: Source,
-    delimiter: str | None,
-    decimal: str | None,
-    ids: Collection[str],
-    wishes: Wishes,
+    source: Source, delimiter: str | None, decimal: str | None, ids: Collection[str], wishes: Wishes
 ) -> tuple[pd.DataFrame, Layout]:
     """The typed table of UTF-8 text, and how it was laid out."""
     first = source.read(_HEAD_BYTES)
@@ -55,9 +51,8 @@ def read_text(
         source, skipped = Source.holding(source.name, body), 0
     style = Style(source.name, head.delimiter, decimal, quotes_text, ids)
     parser = _Parser(source, skipped, head, layout, style)
-    body = named_body(
-        parser.cells(wishes), layout, wishes, source.name, True, parser.survey.has_marks
-    )
+    cells = parser.cells(wishes)
+    body = named_body(cells, layout, wishes, source.name, True, parser.survey.has_marks)
     if body.shape[1] == 1 and delimiter is None and wishes == Wishes():
         _require_one_column(body, source.name, ids)
     return typed_table(body, style), layout
@@ -91,9 +86,8 @@ class _Parser:
         self.numbers = [k for k, cells in enumerate(columns) if self._looks_plain(cells)]
         self.words = [k for k, cells in enumerate(columns) if any(map(_WORD.search, cells))]
         self.survey = survey = Survey.of(source, skipped, head.delimiter, bool(self.numbers))
-        self.n_lines = (
-            count_lines(source, skipped) if survey.has_quotes or survey.ends_blank else None
-        )
+        is_counted = survey.has_quotes or survey.ends_blank
+        self.n_lines = count_lines(source, skipped) if is_counted else None
 
     def cells(self, wishes: Wishes) -> pd.DataFrame:
         """Numbers where nothing can be lost, and text elsewhere; indexed by line."""

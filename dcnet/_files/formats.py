@@ -102,14 +102,9 @@ def _stata(source: Source, _: str | None) -> pd.DataFrame:
 def without_row_names(table: pd.DataFrame) -> pd.DataFrame:
     """Drop row names that are only numbers, unless they may be the only ids."""
     has_ids = {"sender", "node", "id"} & {str(name).lower() for name in table.columns}
-    is_numbered = has_ids and (
-        table.index.dtype.kind == "i" or all(str(x).isdigit() for x in table.index)
-    )
-    return (
-        table.reset_index(drop=True)
-        if is_numbered
-        else table.rename_axis([None] * table.index.nlevels)
-    )
+    if has_ids and (table.index.dtype.kind == "i" or all(str(x).isdigit() for x in table.index)):
+        return table.reset_index(drop=True)
+    return table.rename_axis([None] * table.index.nlevels)
 
 
 def _json(source: Source, _: str | None) -> pd.DataFrame:
@@ -130,9 +125,8 @@ def _json(source: Source, _: str | None) -> pd.DataFrame:
     for name, values in table.items():
         if pd.api.types.infer_dtype(values) == "string":
             table[name] = values.map(tidy_text, na_action="ignore")
-            if pd.to_numeric(values, errors="coerce").count() == values.count() > 0 and (
-                name.lower() not in ("sender", "receiver", "node", "id", "time")
-            ):
+            are_numbers = pd.to_numeric(values, errors="coerce").count() == values.count() > 0
+            if are_numbers and name.lower() not in ("sender", "receiver", "node", "id", "time"):
                 warn(
                     f"Column {name!r} of {source.name} has numbers in quotes, so they are text. "
                     "Unless they are codes, convert them with pd.to_numeric."

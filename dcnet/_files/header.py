@@ -79,12 +79,12 @@ def find_layout(
         content = content[1:]  # the matrix's size
     if not content:
         raise InputError(f"{name} has only comments. It needs at least one row.")
-    if not isinstance(wishes.header, bool | str | None):
-        if wishes.header >= len(content):
-            raise InputError(f"{name} has no row {wishes.header} for header=. Count from 0.")
+    if isinstance(wishes.header, bool | str | None):
+        first = _below_titles(rows, content, width, wishes, name)
+    elif wishes.header < len(content):
         first = content[wishes.header]
     else:
-        first = _below_titles(rows, content, width, wishes, name)
+        raise InputError(f"{name} has no row {wishes.header} for header=. Count from 0.")
     body = [rows[k] for k in content if k > first][:SAMPLE_ROWS]
     if wishes.header is None or wishes.header is False:
         return Layout(first, width, None)
@@ -100,18 +100,16 @@ def find_layout(
         verdict = not _recurs(rows[first], body, name)
     if not verdict:
         return Layout(first, width, None)
-    return Layout(
-        first + 1, width, list(uncomment(first) if _hides_name(rows[first]) else rows[first])
-    )
+    header = uncomment(first) if _hides_name(rows[first]) else rows[first]
+    return Layout(first + 1, width, list(header))
 
 
 def _is_content(row: Row, of_numbers: bool, following: list[Row]) -> bool:
     """Whether a full row that starts with a comment mark is a header or data all the same."""
     mark = row[0].strip()
     if mark in ("#", "%"):
-        return all(len(row) == len(x) and is_value(x[0]) for x in following) and not any(
-            map(is_value, row)
-        )
+        is_numbering = all(len(row) == len(x) and is_value(x[0]) for x in following)
+        return is_numbering and not any(map(is_value, row))
     return not of_numbers and bool(re.fullmatch(r"[#%]\w\S*", mark))
 
 
@@ -155,9 +153,8 @@ def _has_row_names(header: Row, body: list[Row], surely: bool = False) -> bool:
     splits_a_time = any(re.fullmatch(r"\d\d?:\d\d[:.\d]*", str(cell)) for cell in body[0])
     if len(set(first)) < len(first) or splits_a_time or all(is_blank(row[-1]) for row in body):
         return False
-    return first == [str(k + 1) for k in range(len(first))] or (
-        not surely and any(isinstance(cell, Quoted) for cell in header)
-    )
+    is_numbered = first == [str(k + 1) for k in range(len(first))]
+    return is_numbered or (not surely and any(isinstance(cell, Quoted) for cell in header))
 
 
 class Quoted(str):
@@ -196,12 +193,8 @@ def _commented(comments: Any, row: Row, verdict: bool | None) -> list[Any] | Non
     if len(cells) == len(row) + 1 and str(cells[0]).endswith(":"):
         cells = cells[1:]
     names = [str(cell).strip() for cell in cells if not is_blank(cell)]
-    if (
-        not names
-        or len(names) not in (filled(row), len(row))
-        or len(set(names)) < len(names)
-        or names[0] in _NO_NAMES
-    ):
+    names_each = len(names) in (filled(row), len(row)) and len(set(names)) == len(names)
+    if not names or not names_each or names[0] in _NO_NAMES:
         return None
     pattern = r"[^\W\d][\w.]*" if verdict is None else r"[^\W\d][^:]*"
     if verdict is None and not {*map(str.lower, names)} & _USUAL_NAMES and len(names) > 2:
@@ -212,17 +205,14 @@ def _commented(comments: Any, row: Row, verdict: bool | None) -> list[Any] | Non
 def _recurs(row: Row, body: list[Row], name: str) -> bool:
     """Whether a first row of words is data, as its words come again below."""
     others = [x for x in body if list(x) != list(row)]
-    again = [
-        cell
-        for k, cell in enumerate(row)
-        if not is_blank(cell) and any(cell in x[k : k + 1] for x in others)
-    ]
-    if again:
-        warn(
-            f"{name} was read with no header, as {again[0]!r} from its first row comes again "
-            "below. Settle it with header= or names=."
-        )
-    return bool(again)
+    for k, cell in enumerate(row):
+        if not is_blank(cell) and any(cell in x[k : k + 1] for x in others):
+            warn(
+                f"{name} was read with no header, as {cell!r} from its first row comes again "
+                "below. Settle it with header= or names=."
+            )
+            return True
+    return False
 
 
 def column_names(layout: Layout, columns: Sequence[int], wishes: Wishes, name: str) -> list[str]:
@@ -237,13 +227,8 @@ def column_names(layout: Layout, columns: Sequence[int], wishes: Wishes, name: s
     elif layout.header is None:
         labels = [f"column_{k + 1}" for k in range(len(columns))]
     else:
-        cells = dict(enumerate(layout.header))
-        labels = [
-            f"unnamed_{k + 1}"
-            if is_blank(cells.get(k))
-            else " ".join(tidy_text(str(cells[k])).split())
-            for k in columns
-        ]
+        given = {k: tidy_text(str(x)) for k, x in enumerate(layout.header) if not is_blank(x)}
+        labels = [" ".join(given.get(k, f"unnamed_{k + 1}").split()) for k in columns]
     if repeated := [label for label, count in collections.Counter(labels).items() if count > 1]:
         raise InputError(
             f"The header of {name} (line {layout.start}) repeats {first_few(repeated)}. "

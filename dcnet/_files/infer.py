@@ -113,20 +113,17 @@ def _typed_column(
 ) -> pd.Series:
     is_id = name.lower() in style.ids
     marks_missing = texts.isin(MISSING_NUMBERS)
-    has_values = len(texts) > marks_missing.sum() or not cells.dropna().isin(texts).all()
-    if decimal and has_values and not (is_id and marks_missing.any() and not style.quotes_text):
-        numbers = _numbers(texts[~marks_missing], decimal, is_id)
+    known = texts[~marks_missing]
+    has_values = len(known) > 0 or not cells.dropna().isin(texts).all()
+    has_na_ids = is_id and marks_missing.any() and not style.quotes_text
+    if decimal and has_values and not has_na_ids:
+        numbers = _numbers(known, decimal, is_id)
         if numbers is not None:
             return _looked_up(cells, dict.fromkeys(texts[marks_missing]) | numbers)
-    if (
-        has_values
-        and not is_id
-        and len(texts)
-        and all(text.lower() in _TRUTH for text in texts[~marks_missing])
-    ):
+    if has_values and not is_id and len(texts) and all(text.lower() in _TRUTH for text in known):
         return _looked_up(cells, {text: _TRUTH.get(text.lower()) for text in texts})
     missing = set() if is_id else set(_NEVER_NAMES)
-    is_dates = all(map(re.compile(_DATE).match, texts[~marks_missing]))
+    is_dates = all(map(re.compile(_DATE).match, known))
     if style.quotes_text or (is_dates and not is_id):
         missing |= {"NA"}
     elif not is_id and (texts == "NA").any():
@@ -135,12 +132,12 @@ def _typed_column(
             "North America. If it means missing, leave those cells empty."
         )
     if not is_dates:
-        _warn_if_nearly_equal(name, texts[~marks_missing], style)
-    if is_id and decimal and marks_missing.any() and not style.quotes_text:
+        _warn_if_nearly_equal(name, known, style)
+    if decimal and has_na_ids:
         _warn_if_nearly_numbers(name, texts, style.path)
     elif not is_id and not is_dates:
         n_typed = cells.nunique() - len(texts) if cells.dtype == object else 0  # in a workbook
-        _warn_if_nearly_numbers(name, texts[~marks_missing], style.path, n_typed)
+        _warn_if_nearly_numbers(name, known, style.path, n_typed)
     if missing and (absent := cells.isin(missing)).any():
         cells = cells.mask(absent)
     if style.quotes_text:
@@ -171,9 +168,8 @@ def _numbers(texts: pd.Series, decimal: str, is_id: bool) -> dict[str, float] | 
 def _warn_if_nearly_equal(name: str, texts: pd.Series, style: Style) -> None:
     """Two spellings of one level or node would be fitted as two."""
     folded = unicodedata.normalize("NFKC", "\0".join(texts) + "\0").casefold()
-    plain = pd.Series(
-        [x.rstrip(".,;") for x in " ".join(folded.split()).split("\0")[:-1]], texts.index, object
-    )
+    spellings = [x.rstrip(".,;") for x in " ".join(folded.split()).split("\0")[:-1]]
+    plain = pd.Series(spellings, texts.index, object)
     if (repeated := plain.duplicated(keep=False)).any():
         alike = texts[plain == plain[repeated].iloc[0]]
         warn(

@@ -55,10 +55,8 @@ class Survey:
         # White space and quotation marks all come before "#".
         is_edge = (data < ord("#")) | (data == delimiter.encode()[-1])
         for is_padding in (data == ord(x) for x in paddings):
-            is_outer = (is_padding[:-1] & is_edge[1:]).any() or (
-                is_padding[1:] & is_edge[:-1]
-            ).any()
-            self.is_padded |= bool(is_outer)
+            ends = (is_padding[:-1] & is_edge[1:]).any()
+            self.is_padded |= bool(ends or (is_padding[1:] & is_edge[:-1]).any())
         if has_numbers and not self.has_codes:
             self.has_codes = _has_codes(data, is_edge, b"+" in chunk)
 

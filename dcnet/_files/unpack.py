@@ -142,9 +142,10 @@ def _from_tar(source: Source, member: str | None) -> tuple[Source, str | None]:
     with source.open() as file, opened(file) as archive:
         entries = {x.name: x for x in archive if x.isfile()}
     name, part = _chosen(source, {name: x.size for name, x in entries.items()}, member)
-    return source.through(
+    inner = source.through(
         f"{name} in {source.name}", opened, lambda x: x.extractfile(entries[name])
-    ), part
+    )
+    return inner, part
 
 
 def _chosen(source: Source, sizes: dict[str, int], member: str | None) -> tuple[str, str | None]:

@@ -1,6 +1,7 @@
 """The cells of one sheet of an xlsx workbook, and those whose values are lost."""
 
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -29,11 +30,7 @@ def read_sheet(
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs record them wrongly
-        filled = [
-            sheet.title
-            for sheet in book.worksheets
-            if any(cell is not None for row in sheet.values for cell in row)
-        ]
+        filled = [sheet.title for sheet in book.worksheets if _has_values(sheet)]
         if name is not None and name not in book.sheetnames:
             raise InputError(
                 f"{source.name} has no sheet {name!r}.{suggestion(name, book.sheetnames)} "
@@ -42,9 +39,8 @@ def read_sheet(
         chosen = name or (filled or book.sheetnames)[0]
         caught.clear()
         rows = [list(map(_whole, row)) for row in book[chosen].values]
-        dates = [
-            re.match(r"Cell ([A-Z]+(\d+)) is marked as a date", str(x.message)) for x in caught
-        ]
+        marked = r"Cell ([A-Z]+(\d+)) is marked as a date"
+        dates = [re.match(marked, str(x.message)) for x in caught]
         lost = [(int(found[2]), found[1], "date") for found in dates if found]
         if _may_lose_cells(data):
             lost += _lost_cells(book[chosen], openpyxl.load_workbook(io.BytesIO(data))[chosen])
@@ -56,10 +52,13 @@ def read_sheet(
     return rows, lost
 
 
+def _has_values(sheet: Any) -> bool:
+    return any(cell is not None for row in sheet.values for cell in row)
+
+
 def _whole(cell: Any) -> Any:
-    return (
-        int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**63 else cell
-    )
+    is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**63
+    return int(cell) if is_whole else cell
 
 
 def _may_lose_cells(data: bytes) -> bool:
@@ -70,15 +69,11 @@ def _may_lose_cells(data: bytes) -> bool:
 
 
 def _lost_cells(values: Any, formulas: Any) -> list[tuple[int, str, str]]:
-    empty = (
-        cell
-        for row in values.iter_rows()
-        for cell in row
-        if cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
-    )
-    lost = [
-        (x.row, x.coordinate, "formula") for x in empty if formulas[x.coordinate].data_type == "f"
-    ]
+    lost = []
+    for cell in itertools.chain.from_iterable(values.iter_rows()):
+        is_empty = cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+        if is_empty and formulas[cell.coordinate].data_type == "f":
+            lost.append((cell.row, cell.coordinate, "formula"))
     return lost + [(x.min_row, x.coord, "merged") for x in formulas.merged_cells.ranges]
 
 

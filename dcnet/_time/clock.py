@@ -92,14 +92,11 @@ class Clock:
         if not isinstance(values, pd.Series):
             listed = values if pd.api.types.is_list_like(values) else [values]
             values = pd.Series(listed if getattr(listed, "ndim", 0) == 1 else list(listed))
-        if self.kind == "duration" and pd.api.types.infer_dtype(values) == "string":
+        is_text = self.kind != "number" and pd.api.types.infer_dtype(values) == "string"
+        if is_text and self.kind == "duration":
             parsed = pd.to_timedelta(values, errors="coerce")
             values = parsed if parsed.notna().equals(values.notna()) else values
-        if (
-            self.kind == "date"
-            and pd.api.types.infer_dtype(values) == "string"
-            and not self.code.unit
-        ):
+        elif is_text and not self.code.unit:
             values = values.str.replace(r"^(\d{4})$", r"\1-01-01", regex=True)
         times = self.code.read(values, label, strict=False)
         absent = times.isna().to_numpy()
@@ -190,8 +187,7 @@ class Clock:
             shown = [self.describe(t, window) if np.isfinite(t) else t for t in times[outside][:5]]
             raise InputError(
                 f"{label} must lie in the window, {self.describe_window(window)}; got "
-                f"{first_few(shown, quote=False)}. Choose times inside it, or "
-                "widen window=."
+                f"{first_few(shown, quote=False)}. Choose times inside it, or widen window=."
             )
         return np.clip(times, *window)
 

@@ -95,9 +95,8 @@ def _days(fields: pd.DataFrame, text: pd.Series, label: str) -> np.ndarray:
         year = year.fillna(_full_years(short.astype(int), label))
     months = (12 * (year - 1970) + month - 1).to_numpy(np.int64).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).to_numpy(np.int64)
-    _require_times(
-        text, (year > 0) & month.between(1, 12) & (days.astype("M8[M]") == months), label
-    )
+    exists = (year > 0) & month.between(1, 12) & (days.astype("M8[M]") == months)
+    _require_times(text, exists, label)
     weekday = (days.astype(np.int64) + 3) % 7  # 1970 began on a Thursday
     if (wrong := fields["weekday"].notna() & (fields["weekday"] != weekday)).any():
         raise InputError(

@@ -80,11 +80,8 @@ def digit_dates_note(times: pd.Series, label: str) -> str:
     first = as_floats(times[:1000])
     digits = len(f"{first[0]:.0f}")
     years = first / 10.0 ** (digits - 4)
-    if (
-        digits not in _DIGIT_DATES
-        or (first % 1).any()
-        or not ((years > 1800) & (years < 2100)).all()
-    ):
+    has_years = ((years > 1800) & (years < 2100)).all()
+    if digits not in _DIGIT_DATES or (first % 1).any() or not has_years:
         return ""
     text, pattern = pd.Series(times.unique()).map("{:.0f}".format), _DIGIT_DATES[digits]
     if pd.to_datetime(text, format=pattern, errors="coerce").isna().any():
@@ -112,9 +109,7 @@ def typed_times(values: pd.Series, label: str) -> pd.Series:
     """Return times as numbers, datetimes, timedeltas or periods. Missing ones stay missing."""
     if isinstance(values.dtype, pd.ArrowDtype) and not holds_numbers(values):
         values = values.astype(object)
-    if holds_numbers(values) or values.dtype.kind in "mM":
-        return values
-    if values.isna().all():
+    if holds_numbers(values) or values.dtype.kind in "mM" or values.isna().all():
         return values
     if isinstance(values.dtype, pd.PeriodDtype):
         return _checked_periods(values, label)

@@ -26,10 +26,8 @@ def zone_name(times: pd.Series) -> str:
     probes = around.append(instants).floor("15min").unique().to_pydatetime()
     np.random.default_rng(0).shuffle(probes)
     offsets = [probe.astimezone(zone).utcoffset() for probe in probes]
-    hints, names = (
-        f"{zone!r} {os.environ.get('TZ')}",
-        zoneinfo.available_timezones() - {"localtime"},
-    )
+    hints = f"{zone!r} {os.environ.get('TZ')}"
+    names = zoneinfo.available_timezones() - {"localtime"}
     for name in sorted(names, key=lambda x: ("/" not in x, x not in hints, x)):
         own = (probe.astimezone(zoneinfo.ZoneInfo(name)).utcoffset() for probe in probes)
         if all(map(operator.eq, own, offsets)):

@@ -98,10 +98,8 @@ def event_counts(values: pd.Series, name: Any, amounts: bool | None) -> Array:
     """How many events, or how large an amount, each row stands for; NaN where that is missing."""
     numbers = values if holds_numbers(values) else values.astype(object)
     counts = as_floats(pd.to_numeric(numbers, errors="coerce"))
-    bad = ~unusable(values) & ~(
-        (counts >= 0) & ((counts == np.round(counts)) | (amounts is not False))
-    )
-    if bad.any():
+    fits = (counts >= 0) & ((counts == np.round(counts)) | (amounts is not False))
+    if (bad := ~unusable(values) & ~fits).any():
         wanted = "whole numbers" if amounts is False else "counts or amounts"
         raise InputError(
             f"Column {name!r} of events holds {first_few(values[bad].unique())}. "

@@ -71,8 +71,7 @@ def load_collaboration() -> Dataset:
         continent[:, None] == continent,
         rng=rng,
     )
-    events = pd.DataFrame(
-        {end: nodes["node"].to_numpy()[drawn[end]] for end in ("sender", "receiver")}
-    )
+    names = nodes["node"].to_numpy()
+    events = pd.DataFrame({end: names[drawn[end]] for end in ("sender", "receiver")})
     events["time"] = _FIRST_DAY + pd.to_timedelta((drawn["time"] * _N_DAYS).astype(int), unit="D")
     return Dataset(events, nodes, _DESCRIPTION)

@@ -53,13 +53,10 @@ def load_flights() -> Dataset:
     time = pd.to_datetime(flights[["year", "month", "day", "hour", "minute"]])
     events = pd.DataFrame({"sender": flights["tailnum"], "receiver": flights["dest"], "time": time})
 
-    carriers = (
-        flights.groupby(["tailnum", "carrier"]).size().sort_values(kind="stable").reset_index()
-    )
-    carrier = carriers.drop_duplicates("tailnum", keep="last").set_index("tailnum")["carrier"]
-    aircraft = planes.set_index("tailnum")[["seats", "engines", "manufacturer"]].join(
-        carrier, how="inner"
-    )
+    counts = flights.groupby(["tailnum", "carrier"]).size().sort_values(kind="stable").reset_index()
+    carrier = counts.drop_duplicates("tailnum", keep="last").set_index("tailnum")["carrier"]
+    planes = planes.set_index("tailnum")[["seats", "engines", "manufacturer"]]
+    aircraft = planes.join(carrier, how="inner")
     distance = flights.groupby("dest")["distance"].mean()
     places = airports.set_index("faa")[["name", "lat", "lon", "alt"]].join(distance, how="inner")
     sides = [
@@ -67,6 +64,5 @@ def load_flights() -> Dataset:
         places.rename(columns={"alt": "altitude"}).assign(kind="airport"),
     ]
     nodes = pd.concat(sides).rename_axis("node").reset_index()
-    return Dataset(
-        events.sort_values("time", kind="stable", ignore_index=True), nodes, _DESCRIPTION
-    )
+    events = events.sort_values("time", kind="stable", ignore_index=True)
+    return Dataset(events, nodes, _DESCRIPTION)
