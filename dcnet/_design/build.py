@@ -128,15 +128,9 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
         for k, factor in enumerate(formula.factors)
         if history and not history.keys() & set(factor.variables)
     }
-    factors = [
-        one if one.levels else Evaluated(np.empty(0)) for one in factors
-    ]  # the numbers can be large
-    of_history = np.array([formula.sources(x.factors) == {"history"} for x in columns], dtype=bool)
-    of_degrees = np.array(
-        [any(v.is_degree for v in formula.read_by(x.factors)) for x in columns], bool
-    )
-    names = [column.name for column in columns]
-    built = _finish(network, layout, z, event_z, names, of_history, of_degrees)
+    # The numbers can be large.
+    factors = [one if one.levels else Evaluated(np.empty(0)) for one in factors]
+    built = _finish(network, layout, z, event_z, columns, formula)
     columns = [column for column in columns if column.name in built.terms.names]
     cells = {c.name: (c.term, *c.cell) for c in columns if c.cell is not None}
     crosses = find_crosses(formula, factors, columns, layout.weights, options)
@@ -163,8 +157,8 @@ def build_from_array(network: Network, exog: Array | None, names: list[str]) -> 
     columns = [Column(name, name, (((0, k),),)) for k, name in enumerate(names)]
     if network.options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
-    none = np.zeros(len(names), bool)
-    return _finish(network, layout, *_fill(network, layout, columns, factors), names, none, none)
+    z, event_z = _fill(network, layout, columns, factors)
+    return _finish(network, layout, z, event_z, columns)
 
 
 def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
@@ -177,28 +171,26 @@ def _values(network: Network, layout: Layout, formula: Formula, position: int) -
         return network.senders.values[name][sources.sender]
     if source == "receiver":
         return network.receivers.values[name][sources.receiver]
-    assert network.dyads is not None
-    values = network.dyads.values[name]
-    if network.dyad_fill is not None:
-        values = _with_fill(values, network.dyad_fill[name], name)
-    return values[sources.dyad]
+    return _dyad_values(network, name)[sources.dyad]
 
 
 def _fingerprints(network: Network, layout: Layout) -> dict[str, Array]:
     """For each column of dyads, a short hash of its value in each piece."""
-    found = {}
-    for name, values in network.dyads.values.items() if network.dyads else ():
-        if network.dyad_fill is not None:
-            values = _with_fill(values, network.dyad_fill[name], name)
+    found, n_rows = {}, layout.at_risk.sum()
+    for name in network.dyads.values if network.dyads else ():
+        hashes = fingerprint(_dyad_values(network, name))
         found[name] = np.zeros(len(layout.at_risk), dtype=np.uint16)
-        found[name][layout.at_risk] = fingerprint(values)[layout.sources.dyad][
-            : layout.at_risk.sum()
-        ]
+        found[name][layout.at_risk] = hashes[layout.sources.dyad][:n_rows]
     return found
 
 
-def _with_fill(values: Any, fill: Any, name: str) -> Any:
-    """Append the fill value, which row -1 then reads."""
+def _dyad_values(network: Network, name: str) -> Any:
+    """A column of dyads and then any fill value, which row -1 reads."""
+    assert network.dyads is not None
+    values = network.dyads.values[name]
+    if network.dyad_fill is None:
+        return values
+    fill = network.dyad_fill[name]
     if isinstance(values, pd.Categorical):
         levels = [*values.categories] if fill in values.categories else [fill, *values.categories]
         return pd.Categorical([*values, fill], levels, ordered=values.ordered)
@@ -217,7 +209,7 @@ def _require_defined(
     if undefined.any():
         senders = network.senders.timeline.key[layout.sources.sender[undefined][:500]]
         receivers = network.receivers.timeline.key[layout.sources.receiver[undefined][:500]]
-        proper = (senders != receivers) | (not network.options.drops_loops)
+        proper = network.options.has_pairs(senders, receivers)
         pairs = (
             f"pairs such as {network.labels.name_pairs(senders[proper][:3], receivers[proper][:3])}"
             if proper.any()
@@ -282,20 +274,14 @@ def _finish(
     layout: Layout,
     z: Array,
     event_z: Array,
-    names: list[str],
-    of_history: Array,
-    of_degrees: Array,
+    columns: list[Column],
+    formula: Formula | None = None,
 ) -> Built:
-    design = PairDesign(layout.index, layout.pieces.with_z(z))
-    found = identify(
-        design,
-        network.events,
-        event_z,
-        network.options.effects,
-        network.window,
-        of_history,
-        of_degrees,
-    )
+    design, names = PairDesign(layout.index, layout.pieces.with_z(z)), [x.name for x in columns]
+    reads = [formula.read_by(column.factors) if formula else [] for column in columns]
+    of_history = np.array([{x.source for x in own} == {"history"} for own in reads], bool)
+    of_degrees = np.array([any(x.is_degree for x in own) for own in reads], bool)
+    found = identify(design, network, event_z, of_history, of_degrees)
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
         for mask in (found.kept, found.absorbed, found.collinear)

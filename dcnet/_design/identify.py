@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcnet._base.aliases import Array, Window
+from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
 from dcnet._base.timeline import distinct, starts_run
-from dcnet._data.network import EventLog
+from dcnet._data.network import Network
 from dcnet._fitting.system import Projection
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
@@ -35,13 +35,7 @@ class Identified:
 
 
 def identify(
-    design: PairDesign,
-    events: EventLog,
-    event_z: Array,
-    effects: str,
-    window: Window,
-    of_history: Array,
-    of_degrees: Array,
+    design: PairDesign, network: Network, event_z: Array, of_history: Array, of_degrees: Array
 ) -> Identified:
     """Standardise the design's and the events' covariates in place, and sort the columns.
 
@@ -49,6 +43,7 @@ def identify(
     more various. Those marked `of_degrees` are there to move faster than the smooth node effects,
     so they need not be identified at single instants.
     """
+    events, effects, window = network.events, network.options.effects, network.window
     design = design.weighted(lambda dates: (dates - window[0]) / (window[1] - window[0]))
     index, pieces = design.index, design.pieces
     start, stop = pieces.bounds() if design.varies else window
@@ -59,9 +54,9 @@ def identify(
 
     size = np.array([max(row.max(), -row.min()) for row in pieces.z])
     level = pieces.z @ (pairs / pairs.sum())
-    first_scale = np.array(
-        [_rescale(row, x, at_risk) for row, x in zip(pieces.z, level, strict=True)]
-    )
+    first_scale = np.empty(len(size))
+    for k, row in enumerate(pieces.z):
+        first_scale[k] = _rescale(row, level[k], at_risk)
     fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
     sides = (
         (index.sender_types, fit.a, rates.matrix.row_sums(v)),
@@ -69,12 +64,9 @@ def identify(
     )
     a, b = (types.sum(x * weight) * reciprocal(types.sum(weight)) for types, x, weight in sides)
     a[of_history], b[of_history] = 0, 0
-    second_scale = np.array(
-        [
-            _rescale(row, pieces.owner.spread(index.slot_sums(a[k], b[k])), at_risk)
-            for k, row in enumerate(pieces.z)
-        ]
-    )
+    second_scale = np.empty(len(size))
+    for k, row in enumerate(pieces.z):
+        second_scale[k] = _rescale(row, pieces.owner.spread(index.slot_sums(a[k], b[k])), at_risk)
     # The same steps in the same order round alike, which matters for a covariate far from zero.
     cells = index.cells(events.sender, events.receiver)
     for k, row in enumerate(event_z):

@@ -87,38 +87,31 @@ def require_room(
 def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) -> Layout:
     """Find the types, exceptions and pieces. `dense` makes each node its own type."""
     dyads, (n_senders, n_receivers) = network.dyads, network.shape
-    listed_only = dyads is not None and (
-        network.options.risk_set == "dyads" or network.dyad_fill is None
-    )
-    if dyads is not None and network.options.risk_set == "all" and network.dyad_fill is None:
+    risk_set = network.options.risk_set
+    listed_only = dyads is not None and (risk_set == "dyads" or network.dyad_fill is None)
+    if listed_only and risk_set == "all":
         _require_every_pair(network)
     # A node's own history sets it apart from its type, unless only listed pairs are at risk.
     of_pairs = [steps for steps in history.values() if steps.side is None]
-    dense |= len(of_pairs) < len(history) and network.options.risk_set == "all"
-    dyads_in_table = dyads is not None and (
-        dense or starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
-    )
-    no_table = network.options.risk_set == "dyads" and not dyads_in_table
-
-    presence = None if dense or dyads_in_table or listed_only else _presence(network)
+    dense |= len(of_pairs) < len(history) and risk_set == "all"
+    if dyads is not None and not dense:
+        dense = starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
+    presence = None if dense or listed_only else _presence(network)
 
     def types(nodes: Attributes, n: int) -> Groups:
-        if dense or dyads_in_table:
+        if dense:
             return Groups(None, n)
-        return (
-            Groups(np.zeros(n, dtype=np.int64), 1)
-            if no_table
-            else _types(nodes, None if presence else network.window)
-        )
+        if risk_set == "dyads":
+            return Groups(np.zeros(n, dtype=np.int64), 1)
+        return _types(nodes, None if presence else network.window)
 
     sender_types = types(network.senders, n_senders)
     one_mode = network.options.one_mode
     receiver_types = sender_types if one_mode else types(network.receivers, n_receivers)
     keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in of_pairs)]
-    if dyads is not None and not dyads_in_table:
+    if dyads is not None and not dense:
         keys.append(dyads.timeline.key)
-    in_table = dense or dyads_in_table
-    if network.excluded is not None and not in_table:
+    if network.excluded is not None and not dense:
         keys.append(network.excluded.key)
     exceptions = np.concatenate([np.empty(0, dtype=np.int64), *keys])
     if one_mode:
@@ -128,7 +121,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     n_rows = [len(nodes.timeline.key) for nodes in (network.senders, network.receivers)]
     spells_a_pair = n_rows[0] / n_senders + n_rows[1] / n_receivers - 1
     require_room(index, int(index.n_slots * spells_a_pair), 1, len(network.events))
-    return _Pieces(network, index, history, in_table, listed_only).lay_out()
+    return _Pieces(network, index, history, dense, listed_only).lay_out()
 
 
 def _presence(network: Network) -> Presence | None:
@@ -168,7 +161,7 @@ def _require_every_pair(network: Network) -> None:
         return  # then only the pieces can tell which pairs are needed
     keys = np.arange(min(len(listed) + n_senders + 5, n_senders * n_receivers))
     i, j = np.divmod(np.setdiff1d(keys, listed), n_receivers)
-    proper = (i != j) | (not network.options.drops_loops)
+    proper = network.options.has_pairs(i, j)
     raise _omission_error(network, i[proper][:5], j[proper][:5], lacking)
 
 
@@ -200,19 +193,16 @@ class _Pieces:
             elapsed = network.axis.elapsed(index.presence.dates)
             whole = index.under(index.presence.weighted((elapsed - elapsed[0]) / np.ptp(elapsed)))
             shares = index.table(whole.slot_totals(*map(np.ones, index.shape)))
-            index.table(pairs)[:] = (
-                shares * (shares > 1e-12 * index.table(pairs)) * (index.table(pairs) > 0)
-            )
+            table = index.table(pairs)
+            table[:] = shares * (shares > 1e-12 * table) * (table > 0)
         is_cell = np.arange(index.n_slots) < index.n_cells
         if network.options.drops_loops:
             pairs[~is_cell & (i == j)] = 0
         owner, start, stop = Runs(None, index.n_slots), None, None
         if varies:
             slots, start, stop = self._cut(i, j, is_cell, np.flatnonzero(pairs))
-            owner, i, j, is_cell, pairs = (
-                Runs(slots, index.n_slots),
-                *(values[slots] for values in (i, j, is_cell, pairs)),
-            )
+            owner = Runs(slots, index.n_slots)
+            i, j, is_cell, pairs = i[slots], j[slots], is_cell[slots], pairs[slots]
         sources, at_risk = self._locate(i, j, start, is_cell, pairs > 0)
         weight = at_risk.astype(np.int8)
         if network.options.undirected:
@@ -224,21 +214,16 @@ class _Pieces:
             return Layout(index, Pieces(np.empty(0), weight, owner), at_risk, sources, weights)
 
         start, stop, slots, weight = start[at_risk], stop[at_risk], slots[at_risk], weight[at_risk]
-        fading = {
-            k: Fading(sources.history[k], x.half_life, x.levels)
-            for k, x in ((k, steps.lookback) for k, steps in self.history.items())
-            if x.half_life is not None and x.levels is not None
-        }
+        fading = {}
+        for k, steps in self.history.items():
+            if (own := steps.lookback).half_life is not None and own.levels is not None:
+                fading[k] = Fading(sources.history[k], own.half_life, own.levels)
         if fading:
             parent, start, stop, counts = subdivide(start, stop, [*fading.values()], network.axis)
             seen = np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0] > 0
             parent, start, stop = parent[seen], start[seen], stop[seen]
-            sources, slots, weight, weights = (
-                sources.take(parent),
-                slots[parent],
-                weight[parent],
-                weights[parent],
-            )
+            sources = sources.take(parent)
+            slots, weight, weights = slots[parent], weight[parent], weights[parent]
             sources.history.update({k: x[seen] for k, x in zip(fading, counts, strict=True)})
         self._read_ages(sources, slots, start, stop)
         dates = np.empty(0) if index.presence is None else index.presence.dates
@@ -247,13 +232,7 @@ class _Pieces:
         breaks, codes = np.unique(np.concatenate([start, stop[apart], dates]), return_inverse=True)
         span = np.stack([codes[: len(start)], np.roll(codes[: len(start)], -1)])
         span[1, apart] = codes[len(start) : len(start) + len(apart)]
-        pieces = Pieces(
-            np.empty(0),
-            weight,
-            Runs(slots, index.n_slots),
-            span,
-            breaks,
-        )
+        pieces = Pieces(np.empty(0), weight, Runs(slots, index.n_slots), span, breaks)
         no_cell = np.zeros(len(events), dtype=bool)
         of_events, possible = self._locate(
             events.sender, events.receiver, events.time, no_cell, ~no_cell
@@ -262,9 +241,8 @@ class _Pieces:
         weights = weights * np.diff(network.axis.elapsed(np.stack([start, stop])), axis=0)[0]
         weights /= np.ptp(network.axis.elapsed(np.array(network.window)))
         weights = np.append(weights, np.zeros(len(events)))
-        return Layout(
-            index, pieces, np.ones(len(start), dtype=bool), sources.followed_by(of_events), weights
-        )
+        at_risk = np.ones(len(start), dtype=bool)
+        return Layout(index, pieces, at_risk, sources.followed_by(of_events), weights)
 
     def _read_ages(self, sources: Sources, slots: Array, start: Array, stop: Array) -> None:
         """A time since the last event is that of the piece's middle."""
@@ -347,8 +325,8 @@ class _Pieces:
         return Sources(sender, receiver, dyad, history), at_risk
 
     def _require_listed(self, i: Array, j: Array, omitted: Array, keys: Array) -> None:
-        if not self.dyads_in_table and (omitted & (keys < 0)).any():
-            raise self._unlisted_cell_error(i[omitted & (keys < 0)], j[omitted & (keys < 0)])
+        if not self.dyads_in_table and (cells := omitted & (keys < 0)).any():
+            raise self._unlisted_cell_error(i[cells], j[cells])
         if omitted.any():
             pairs = np.divmod(distinct(keys[omitted]), self.index.shape[1])
             raise _omission_error(self.network, *pairs, len(pairs[0]))

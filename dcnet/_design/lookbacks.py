@@ -141,10 +141,10 @@ def _transform(network: Network, formula: Formula, position: int) -> Callable[[A
     plain = list(filter(is_pointwise, plain))
 
     def transform(counts: Array) -> Array:
-        # These stand in for any other factor, as they need more levels than most.
-        others = [(np.log if grows else np.sqrt)(counts)[:, None]] * (
-            len(plain) < len(factors + parts)
-        )
-        return np.hstack([*(columns(factor, counts) for factor in plain), *others])
+        found = [columns(factor, counts) for factor in plain]
+        if len(plain) < len(factors + parts):
+            # These stand in for any other factor, as they need more levels than most.
+            found.append((np.log if grows else np.sqrt)(counts)[:, None])
+        return np.hstack(found)
 
     return transform

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,15 +40,13 @@ class Column:
 
     def values(self, factors: Sequence[Evaluated]) -> Array:
         """Evaluate the column."""
-        total: Any = None
-        for parts in self.products:
-            product: Any = None
-            for position, selector in parts:
-                data = factors[position].data
-                part = selector[data] if np.ndim(selector) else data[:, selector]
-                product = part if product is None else product * part
-            total = product if total is None else total + product
-        return total
+
+        def part(position: int, selector: Any) -> Array:
+            data = factors[position].data
+            return selector[data] if np.ndim(selector) else data[:, selector]
+
+        products = (reduce(np.multiply, itertools.starmap(part, own)) for own in self.products)
+        return reduce(np.add, products)
 
 
 class _Sample:
@@ -82,17 +81,12 @@ def _margins(
     margins = {}
     for term in formula.terms:
         categorical = [position for position in term if factors[position].levels is not None]
-        is_cross = len(categorical) == len(term) and all(
-            formula.sources([k]) in _ONE_SIDED for k in term
-        )
+        is_cross = all(k in categorical and formula.sources([k]) in _ONE_SIDED for k in term)
         for position in categorical[::-1]:
             rest = tuple(other for other in term if other != position)
             sources = formula.sources(rest)
-            if (
-                sources in _ONE_SIDED
-                and sources != formula.sources(term)
-                and (is_cross or sources <= absorbed)
-            ):
+            is_margin = sources in _ONE_SIDED and sources != formula.sources(term)
+            if is_margin and (is_cross or sources <= absorbed):
                 margins[frozenset(rest)] = rest
     return list(margins.values())
 
@@ -112,17 +106,16 @@ def code_columns(
     samples = [_Sample(k, factor.name, factors[k]) for k, factor in enumerate(formula.factors)]
     terms = [patsy.Term([samples[k] for k in term]) for term in [(), *implied, *formula.terms]]
     try:
-        info = patsy.design_matrix_builders([terms], lambda: iter([{}]), patsy.EvalEnvironment([]))[
-            0
-        ]
+        (info,) = patsy.design_matrix_builders(
+            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
     except (patsy.PatsyError, ValueError, TypeError, AssertionError, IndexError) as error:
         levels = "; ".join(
             f"{s.name()}: {first_few(s.evaluated.levels)}" for s in samples if s.evaluated.levels
         )
         raise InputError(
             f"The formula's contrasts cannot be built: {getattr(error, 'message', error)}. "
-            "Choose among the levels "
-            f"in use ({levels})."
+            f"Choose among the levels in use ({levels})."
         ) from None
     columns: list[Column] = []
     references: dict[str, str] = {}
@@ -165,13 +158,11 @@ def _choices(
     left_out = np.flatnonzero(~matrix.any(axis=1))
     if len(left_out) == 1 and levels != (False, True):
         references[sample.name()] = str(levels[left_out[0]])
-    return [
-        (
-            (sample.position, np.ascontiguousarray(contrast)),
-            str(levels[contrast.argmax()]) if np.count_nonzero(contrast) == 1 else None,
-        )
-        for contrast in matrix.T
-    ]
+    choices: list[tuple[Part, str | None]] = []
+    for contrast in matrix.T:
+        level = str(levels[contrast.argmax()]) if np.count_nonzero(contrast) == 1 else None
+        choices.append(((sample.position, np.ascontiguousarray(contrast)), level))
+    return choices
 
 
 def pool_orders(columns: list[Column], factors: Sequence[Evaluated], mirror: Array) -> list[Column]:
@@ -182,21 +173,19 @@ def pool_orders(columns: list[Column], factors: Sequence[Evaluated], mirror: Arr
     values = [column.values(factors)[: len(mirror)] for column in columns]
 
     def mirrored(first: int, second: int) -> bool:
+        one, other = columns[first], columns[second]
+        if one.term != other.term and not (one.margin and other.margin):
+            return False
         slack = 1e-10 * np.ptp(values[first]) + 1e-14 * np.abs(values[first]).max()
         return bool(np.abs(values[first] - values[second][mirror]).max() <= slack)
 
     pooled: list[Column] = []
-    open_columns = list(range(len(columns)))[::-1]
+    open_columns = list(range(len(columns)))
     while open_columns:
-        k = open_columns.pop(0)
+        k = open_columns.pop()
         column = columns[k]
         if not mirrored(k, k):
-            twins = [
-                m
-                for m in open_columns
-                if columns[m].term == column.term or (column.margin and columns[m].margin)
-            ]
-            twin = next((m for m in twins if mirrored(k, m)), None)
+            twin = next((m for m in reversed(open_columns) if mirrored(k, m)), None)
             if twin is None:
                 raise InputError(
                     f"{column.term!r} in the formula changes when the two nodes swap places, but "

@@ -57,10 +57,8 @@ def _cross(
     codes = factors[sender].data.astype(np.int64) * size + factors[receiver].data
     a, b = np.divmod(np.flatnonzero(np.bincount(codes, weights)), size)
     table = list(factors)
-    table[sender], table[receiver] = (
-        replace(table[sender], data=a),
-        replace(table[receiver], data=b),
-    )
+    table[sender] = replace(table[sender], data=a)
+    table[receiver] = replace(table[receiver], data=b)
     used = [[{part[0] for part in parts} for parts in column.products] for column in columns]
     own = [k for k, sets in enumerate(used) if set.union(*sets) <= {sender, receiver}]
     regressors = [columns[k].values(table) for k in own] + [np.ones(len(a))]

@@ -125,8 +125,8 @@ def _names(formula: Formula, factor: Factor, rows: Rows) -> dict[str, Any]:
     def both_sides(code: str, twins: dict[int, int]) -> list[list[Any]]:
         """A helper's arguments, with one transform for the senders' and the receivers' values."""
         sides = [
-            Rows({k: rows.values[x[k]] for k in twins}, rows.weights)
-            for x in ({k: k for k in twins}, twins)
+            Rows({k: rows.values[k] for k in twins}, rows.weights),
+            Rows({k: rows.values[twin] for k, twin in twins.items()}, rows.weights),
         ]
         both, length = sides[0].joined(sides[1]), len(rows.weights)
         codes, first = row_codes(both.values.values(), 2 * length)
@@ -175,11 +175,8 @@ def _categorical(values: Any, levels: Any, contrast: Any) -> Evaluated:
     if levels is not None:
         coded = coded.set_categories(list(levels))
     # Other contrasts than the treatment one depend on every level that the user lists.
-    is_treatment = contrast in (None, patsy.Treatment) if np.ndim(contrast) == 0 else False
-    if (
-        is_treatment
-        or isinstance(contrast, patsy.Treatment)
-        or (levels is None and np.ndim(contrast) == 0)
-    ):
+    is_matrix = np.ndim(contrast) > 0
+    is_treatment = contrast is patsy.Treatment or isinstance(contrast, patsy.Treatment)
+    if not is_matrix and (levels is None or contrast is None or is_treatment):
         coded = coded.remove_unused_categories()
     return Evaluated(coded.codes, tuple(coded.categories.tolist()), contrast)

@@ -63,9 +63,8 @@ def _takes_weights(formula: Formula, factor: Factor, rows: Rows, result: Evaluat
         for repeats in _trial_repeats(rows.weights):
             copies = np.repeat(np.arange(length), repeats)
             plain = run(formula, factor, rows.take(copies, np.ones(len(copies))))
-            if not run(formula, factor, Rows(rows.values, 1.0 * repeats))[copies].agrees_with(
-                plain
-            ):
+            weighted = run(formula, factor, Rows(rows.values, 1.0 * repeats))
+            if not weighted[copies].agrees_with(plain):
                 return False
     except InputError:
         return False
@@ -80,7 +79,6 @@ def _trial_repeats(weights: Array) -> Iterator[Array]:
 
 def _run_expanded(formula: Formula, factor: Factor, rows: Rows) -> Evaluated:
     repeats = np.round(rows.weights).astype(np.int64)
-    problem = None
     if repeats.min() < 1 or not np.allclose(repeats, rows.weights, rtol=0, atol=1e-6):
         problem = "the pairs' values change in time"
     elif repeats.sum() > _MAX_EXPANDED_ROWS:

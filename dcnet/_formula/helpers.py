@@ -12,8 +12,6 @@ from dcnet._history.terms import ALL_TERMS
 
 EARTH_RADIUS_KM = 6371.0088
 
-HISTORY_KEYWORDS = ("w", "half_life", "weight", "where")
-
 
 def check_history_arguments(
     name: str, given: dict[str, Any], is_repeated: bool, typed: str
@@ -27,9 +25,8 @@ def check_history_arguments(
             f"which is days with dates. Write, say, I({name}() < 7) or {name}(never=365)."
         )
     if unknown := [keyword for keyword in given if keyword not in known]:
-        cause = " It counts nodes, not events." * (
-            unknown[0] in HISTORY_KEYWORDS and not term.grows
-        )
+        of_events = unknown[0] in ("half_life", "weight") and not term.grows
+        cause = " It counts nodes, not events." * of_events
         raise InputError(
             f"{where} has no keyword {unknown[0]!r}.{cause or suggestion(unknown[0], known)} "
             f"It takes {first_few(known, quote=False)}."

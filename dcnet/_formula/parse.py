@@ -16,7 +16,7 @@ import patsy.parse_formula
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dcnet._base.errors import InputError, suggestion, warn
-from dcnet._formula.helpers import HISTORY_KEYWORDS, STATIC_HELPERS, check_history_arguments
+from dcnet._formula.helpers import STATIC_HELPERS, check_history_arguments
 from dcnet._history.terms import ALL_TERMS, TERMS
 
 SIDES = {"_i": "sender", "_j": "receiver"}
@@ -227,10 +227,8 @@ class _Resolver(ast.NodeTransformer):
 
     def _outside(self, name: str, is_called: bool = False) -> Any:
         """The value of a name that is no column. A user's number named C does not hide C()."""
-        is_hidden = (
-            is_called and name in STANDARD_NAMES and not callable(self.environment.get(name))
-        )
-        if name in self.environment and not is_hidden:
+        is_standard = is_called and name in STANDARD_NAMES
+        if name in self.environment and (callable(self.environment[name]) or not is_standard):
             self.names[name] = self.environment[name]
             return self.names[name]
         if name in STANDARD_NAMES or hasattr(builtins, name):
@@ -279,8 +277,7 @@ class _Resolver(ast.NodeTransformer):
         if (found := self._column(node.id)) is not None:
             return found
         named_in_tables = any(node.id in names for names in self.columns.values())
-        value = self._outside(node.id)
-        is_constant = np.isscalar(value)
+        is_constant = np.isscalar(self._outside(node.id))
         if named_in_tables and (not is_constant or ast.unparse(node) == self.typed):
             raise self._unknown(node.id)
         self.row_wise &= is_constant
@@ -382,7 +379,9 @@ class _Resolver(ast.NodeTransformer):
             is_bare = keyword.arg == "weight" and is_column and value.id not in self.environment  # type: ignore[attr-defined]
             given[str(keyword.arg)] = ast.unparse(value) if is_bare else self._constant(value)
         check_history_arguments(name, given, is_repeated, self.typed)
-        found = self._look_up(Variable("history", name, *map(given.get, HISTORY_KEYWORDS)))
+        weight, where = given.get("weight"), given.get("where")
+        term = Variable("history", name, given.get("w"), given.get("half_life"), weight, where)
+        found = self._look_up(term)
         if "never" not in given:
             return found
         values = [ast.Constant(x) for x in (np.inf, float(given["never"]))]

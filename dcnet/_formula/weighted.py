@@ -53,9 +53,7 @@ def weighted_series(weights: Array) -> Any:
             # numpy passes its own defaults, as None.
             given = {key: value for key, value in kwargs.items() if value is not None}
             is_plain = given.keys() <= {"ddof", "q"} and len(args) <= (name == "quantile")
-            if not (
-                is_plain and self.index.equals(pd.RangeIndex(len(weights))) and not self.hasnans
-            ):
+            if not is_plain or not self.index.equals(pd.RangeIndex(len(weights))) or self.hasnans:
                 return getattr(pd.Series(self), name)(*args, **kwargs)
             found = _STATISTICS[name](self.to_numpy(dtype=float), weights, *args, **given)
             return pd.Series(found, given.get("q", *args)) if np.ndim(found) else float(found)

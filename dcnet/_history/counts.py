@@ -46,9 +46,9 @@ class Steps:
     n: int = 0
 
     def _own(self, keys: Array) -> Array:
-        return (
-            keys if self.side is None else np.where(keys < 0, -1, divmod(keys, self.n)[self.side])
-        )
+        if self.side is None:
+            return keys
+        return np.where(keys < 0, -1, divmod(keys, self.n)[self.side])
 
     def rows_at(self, keys: Array, times: Array, just_before: bool = True) -> Array:
         """The rows that hold for the pairs at the times, or just after them; -1 if none."""
@@ -187,9 +187,9 @@ class Lookback:
     def spans(self, times: Array) -> tuple[Array, Array]:
         """From when until when the events at these times count."""
         start = np.floor(times) + 1 if self.stepped else times
-        return start, start + self.width if self.stops is None else self.stops[
-            np.clip(times, 0, len(self.stops) - 1).astype(int)
-        ]
+        if self.stops is None:
+            return start, start + self.width
+        return start, self.stops[np.clip(times, 0, len(self.stops) - 1).astype(int)]
 
     @property
     def grows(self) -> bool:
@@ -232,14 +232,13 @@ def history_steps(log: EventLog, name: str, lookback: Lookback, n: int, options:
         i, j = j, i
     keys = i * n + j if term.side is None else (i, j)[term.side]
     if lookback.half_life is not None or term.grows:
-        return Steps(
-            *_faded_counts(keys, time[rows], count[rows], lookback), lookback, term.side, n
-        )
-    edges, counts = count_spans(keys, time[rows], expiry[rows], count[rows])
-    if term.closure is None:
-        return Steps(edges, counts, lookback, term.side, n)
-    paths, counts = term.closure.paths(Links.of(edges, n), name, options.drops_loops)
-    return Steps(*count_spans(paths.i * n + paths.j, paths.start, paths.stop, counts), lookback)
+        edges, counts = _faded_counts(keys, time[rows], count[rows], lookback)
+    else:
+        edges, counts = count_spans(keys, time[rows], expiry[rows], count[rows])
+    if term.closure is not None:
+        paths, counts = term.closure.paths(Links.of(edges, n), name, options.drops_loops)
+        edges, counts = count_spans(paths.i * n + paths.j, paths.start, paths.stop, counts)
+    return Steps(edges, counts, lookback, term.side, n)
 
 
 def _faded_counts(
@@ -249,11 +248,8 @@ def _faded_counts(
     half_life = lookback.half_life or np.inf
     order = order_by(keys, start)
     firsts = np.flatnonzero(starts_run(keys[order], start[order]))
-    keys, start, level = (
-        keys[order][firsts],
-        start[order][firsts],
-        np.add.reduceat(count[order], firsts),
-    )
+    keys, start = keys[order[firsts]], start[order[firsts]]
+    level = np.add.reduceat(count[order], firsts)
     is_first = starts_run(keys)
     kept = np.exp2(-np.maximum(np.diff(start, prepend=0), 0) / half_life) * ~is_first
     # Each round doubles the number of earlier events that a level holds.

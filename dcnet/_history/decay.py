@@ -147,9 +147,8 @@ def fading_lasts(term: Fading, ages: Array) -> Array:
     to_level = np.log2(np.maximum(term.values / term.levels[below], 1))
     usual = (2 * np.sqrt(ages / term.half_life) + 1 / _STAND_INS) / _STAND_INS
     # The lowest level is about a thousandth of a count that matters. Fainter ones need less care.
-    usual *= (
-        np.maximum(term.levels[0] / _TOLERANCE / np.maximum(term.values, term.levels[0]), 1) ** 0.6
-    )
+    faintness = term.levels[0] / _TOLERANCE / np.maximum(term.values, term.levels[0])
+    usual *= np.maximum(faintness, 1) ** 0.6
     return np.where(below < 0, np.inf, term.half_life * np.minimum(usual, to_level))
 
 
@@ -157,10 +156,9 @@ def subdivide(
     start: Array, stop: Array, terms: Sequence[Fading], axis: Axis
 ) -> tuple[Array, Array, Array, list[Array]]:
     """Cut stretches into pieces: each one's stretch, start and stop, and each term's values."""
-    grid = (
-        1.0 if axis.stepped else _GRID * min(min(x.half_life for x in terms), np.ptp(axis.window))
-    )
-    parent, begin, end = _parts(start, stop, terms, grid, _LONGEST * np.ptp(axis.window))
+    duration = np.ptp(axis.window)
+    grid = 1.0 if axis.stepped else _GRID * min(*(x.half_life for x in terms), duration)
+    parent, begin, end = _parts(start, stop, terms, grid, _LONGEST * duration)
     rates = [np.log(2) / term.half_life for term in terms]
     age, length = begin - start[parent], end - begin
     values = [

@@ -29,9 +29,8 @@ class Links(NamedTuple):
         """Join each edge's rows that follow on one another. `n` counts the receivers."""
         begins = starts_run(edges.key)
         begins[1:] |= edges.start[1:] > edges.stop[:-1]
-        return cls(
-            *np.divmod(edges.key[begins], n), edges.start[begins], edges.stop[np.roll(begins, -1)]
-        )
+        i, j = np.divmod(edges.key[begins], n)
+        return cls(i, j, edges.start[begins], edges.stop[np.roll(begins, -1)])
 
     def take(self, rows: Array) -> "Links":
         return Links(*(column[rows] for column in self))

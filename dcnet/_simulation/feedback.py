@@ -53,9 +53,8 @@ class Feedback:
         """Compress the rows of a design, whose pieces come first among them."""
         rows, widths, columns = evaluation.rows, evaluation.widths, tuple(evaluation.columns)
         # Only a factor that learns from history needs to know all the counts that there were.
-        learners = (
-            x for x in evaluation.formula.factors if not x.row_wise and widths.keys() & x.variables
-        )
+        formula, earlier, marked = evaluation.formula, network.earlier, network.marked
+        learners = (x for x in formula.factors if not x.row_wise and widths.keys() & x.variables)
         blank = widths.keys() - {k for factor in learners for k in factor.variables}
         telling = {k: values for k, values in rows.values.items() if k not in blank}
         population, codes = Rows(telling, rows.weights).merged()
@@ -67,17 +66,7 @@ class Feedback:
         source = np.empty(len(population.weights), dtype=np.int64)
         source[codes] = np.arange(len(codes))
         learnt = {k: data[source] for k, data in evaluation.learnt.items()}
-        return cls(
-            evaluation.formula,
-            widths,
-            population,
-            setting,
-            names,
-            columns,
-            network.earlier,
-            network.marked,
-            learnt,
-        )
+        return cls(formula, widths, population, setting, names, columns, earlier, marked, learnt)
 
     @property
     def fades(self) -> bool:
@@ -87,20 +76,17 @@ class Feedback:
     @property
     def history_terms(self) -> Array:
         """Mark the columns that feed on events."""
-        feeds = [
-            bool(self.widths.keys() & set(factor.variables)) for factor in self.formula.factors
-        ]
-        return np.array([any(feeds[k] for k in c.factors) for c in self.columns], bool)
+        formula = self.formula
+        return np.array(["history" in formula.sources(x.factors) for x in self.columns], bool)
 
     def observed(self, sample: Sample, options: Options) -> list[Steps]:
         """Each history variable's counts of the observed events."""
-        logs, terms = (self.earlier, sample.events), self.formula.variables
-        return [
-            history_steps(
-                source_of(terms[k], logs, self.marked), terms[k].name, own, sample.shape[1], options
-            )
-            for k, own in self.widths.items()
-        ]
+        found, n_receivers = [], sample.shape[1]
+        for k, lookback in self.widths.items():
+            term = self.formula.variables[k]
+            log = source_of(term, (self.earlier, sample.events), self.marked)
+            found.append(history_steps(log, term.name, lookback, n_receivers, options))
+        return found
 
     def joined(self, pieces: Pieces, rows: Array | slice = slice(None)) -> tuple[Pieces, Array]:
         """These rows of the design without the cuts that history made, and their settings."""

@@ -65,29 +65,21 @@ def draw_cell(
     design: PairDesign, cell: Interval, fit: Solution, rng: np.random.Generator
 ) -> EventLog:
     """Draw by piece, then choose nodes within types; drop draws on exceptions or absent nodes."""
-    index, pieces, presence = (
-        replace(design.index, presence=None),
-        design.pieces,
-        design.index.presence,
-    )
-    u, v = fit.u, fit.v
+    index, presence = replace(design.index, presence=None), design.index.presence
+    pieces, u, v = design.pieces, fit.u, fit.v
     if presence is not None:  # nodes that miss the whole cell would only waste draws
         spans = (presence.dates[side] for side in (presence.senders, presence.receivers))
-        u, v = (
-            x * ((a < cell.stop) & (b > cell.start))
-            for x, (a, b) in zip((u, v), spans, strict=True)
-        )
+        sends, receives = ((entry < cell.stop) & (leave > cell.start) for entry, leave in spans)
+        u, v = u * sends, v * receives
     totals = index.slot_totals(u, v)
     index.table_totals(u, v, index.table(totals))
     means = pieces.owner.spread(totals) * cell.rates(design, fit.gamma).by_piece / cell.roughness
     require_memory(
         100 * means.sum(), f"Drawing {means.sum():,.0f} events", "Simulate from a smaller fit."
     )
-    piece = (
-        rng.choice(len(means), rng.poisson(means.sum()), p=means / means.sum())
-        if means.any()
-        else np.empty(0, int)
-    )
+    piece = np.empty(0, int)
+    if means.any():
+        piece = rng.choice(len(means), rng.poisson(means.sum()), p=means / means.sum())
     slot = pieces.owner[piece]
     in_table = slot < index.n_cells
     types = np.divmod(slot[in_table], index.receiver_types.size)
@@ -96,13 +88,11 @@ def draw_cell(
         ends[side, in_table] = _choose_within(groups, effects, types[side], rng)
         ends[side, ~in_table] = index.exception_nodes[side][slot[~in_table] - index.n_cells]
     start, stop = (np.clip(bound[piece], cell.start, cell.stop) for bound in pieces.bounds())
-    log, kept = (
-        EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng)),
-        index.slots(*ends) == slot,
-    )
-    return log[
-        kept if presence is None else kept & presence.holds(log.sender, log.receiver, log.time)
-    ]
+    log = EventLog(ends[0], ends[1], cell.axis.draw(start, stop, rng))
+    kept = index.slots(*ends) == slot
+    if presence is not None:
+        kept &= presence.holds(log.sender, log.receiver, log.time)
+    return log[kept]
 
 
 def _choose_within(types: Groups, weights: Array, wanted: Array, rng: np.random.Generator) -> Array:
@@ -112,6 +102,5 @@ def _choose_within(types: Groups, weights: Array, wanted: Array, rng: np.random.
     own = types[nodes]
     reached = np.cumsum(weights[nodes] * reciprocal(types.sum(weights))[own])
     first, last = np.searchsorted(own, wanted), np.searchsorted(own, wanted, "right") - 1
-    return nodes[
-        np.clip(np.searchsorted(reached, reached[last] - rng.random(len(wanted))), first, last)
-    ]
+    drawn = np.searchsorted(reached, reached[last] - rng.random(len(wanted)))
+    return nodes[np.clip(drawn, first, last)]

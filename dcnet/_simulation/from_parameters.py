@@ -129,10 +129,8 @@ class _Network:
         exog = self._exog_at(grid[0])
         size = np.maximum(np.abs(exog).max(axis=(0, 1)), 1e-300)
         low, high = (bound / size for bound in _envelope(gammas * size, margin * self.gamma.varies))
-        return np.maximum(exog, 0) @ high.max(axis=0) + np.minimum(exog, 0) @ low.min(axis=0), (
-            low,
-            high,
-        )
+        top = np.maximum(exog, 0) @ high.max(axis=0) + np.minimum(exog, 0) @ low.min(axis=0)
+        return top, (low, high)
 
     def _exog_at(self, time: float) -> Array:
         assert self.exog is not None

@@ -42,9 +42,8 @@ class Chooser:
             sample = replace(sample, design=sample.scaling.shifted(blank, -1))
         self.sample, self.keep, self.rng = sample, keep, rng
         presence = sample.design.index.presence
-        self.changes = distinct(
-            np.concatenate([*sample.design.pieces.bounds(), presence.dates if presence else []])
-        )
+        dates = presence.dates if presence else np.empty(0)
+        self.changes = distinct(np.concatenate([*sample.design.pieces.bounds(), dates]))
 
     def run(self, cell: Interval, fit: Fitted | None) -> EventLog:
         """Draw the events of one cell of time."""
@@ -59,9 +58,8 @@ class Chooser:
         # Events are drawn together for as long as no rate changes.
         spell = np.searchsorted(self.changes, sample.before_end(log.time), "right")
         opens, totals = starts_run(spell), None
-        for run in np.split(
-            np.arange(len(log)), np.flatnonzero(starts_run(log.time) if past else opens)[1:]
-        ):
+        firsts = np.flatnonzero(starts_run(log.time) if past else opens)
+        for run in np.split(np.arange(len(log)), firsts[1:]):
             now = float(log.time[run[0]])
             if self.keep == "times" and opens[run[0]]:
                 rates = Rates.at(*sample.design.at(sample.before_end(now)), fit.gamma)

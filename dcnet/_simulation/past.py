@@ -111,9 +111,8 @@ class Past:
         start, stop = map(float, lookback.spans(np.array(time)))
         if count > 0 and stop > self.origin:
             now = max(start, self.origin)
-            left = count * 2 ** (
-                (start - now - lookback.stepped) / (lookback.half_life or math.inf)
-            )
+            age = now - start + lookback.stepped
+            left = count * 2 ** (-age / (lookback.half_life or math.inf))
             self._push(now, HISTORY, pair, (term, start if lookback.grows else left))
             if stop < math.inf:
                 self._push(stop, HISTORY, pair, (term, -count))

@@ -50,9 +50,7 @@ def at_event_times(sample: Sample, feedback: Feedback, options: Options) -> tupl
 
     stretch, first, read_at = _divided(history, rows, instants, first, last)
     span, read_at = span[stretch], np.where(first < last[stretch], read_at, times[stretch])
-    counts = [
-        steps.of_rows(own[stretch], read_at) for steps, own in zip(history, rows, strict=True)
-    ]
+    counts = [x.of_rows(own[stretch], read_at) for x, own in zip(history, rows, strict=True)]
     z = feedback.covariates(setting[span], np.column_stack(counts))
     if np.isnan(z).any():
         raise InputError(

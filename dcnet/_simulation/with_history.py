@@ -67,9 +67,8 @@ class _Process(Past):
         pieces = sample.design.pieces.with_z(self.blank_z(feedback.setting))
         self.without_history = sample.scaling.shifted(replace(sample.design, pieces=pieces), -1)
         formula = feedback.formula
-        self.compares_ages = any(
-            sum(formula.variables[k].grows for k in x.variables) > 1 for x in formula.factors
-        )
+        n_ages = (sum(formula.variables[k].grows for k in x.variables) for x in formula.factors)
+        self.compares_ages = any(count > 1 for count in n_ages)
 
     def _held(self, pair: Pair, now: float) -> tuple[list[float], float]:
         """The counts to hold from now on, and until when."""
@@ -115,13 +114,9 @@ class _Process(Past):
                         powers = np.round(np.log2(rows) / _ROUNDED) - np.arange(64)[:, None]
                     near = np.vstack([near, np.where(fades, 2 ** (powers * _ROUNDED), rows)])
                 rows = np.vstack([near, rows])
-            z = (
-                self.feedback.covariates(np.full(len(rows), setting), rows).T
-                / self.sample.scaling.scale
-            )
-            self.covariates.update(
-                {(setting, *row): x for row, x in zip(rows.tolist(), z, strict=True)}
-            )
+            z = self.feedback.covariates(np.full(len(rows), setting), rows).T
+            for row, own in zip(rows.tolist(), z / self.sample.scaling.scale, strict=True):
+                self.covariates[setting, *row] = own
         return self.covariates[setting, *counts]
 
     def _wind(self, pair: Pair, now: float, until: float) -> None:
@@ -157,9 +152,8 @@ class _Process(Past):
                     np.log(fit.v) - fit.gamma @ scaling.receiver,
                 )
             drawn = draw_cell(self.without_history, cell, fit, self.rng)
-            for i, j, time in zip(
-                drawn.sender.tolist(), drawn.receiver.tolist(), drawn.time.tolist(), strict=True
-            ):
+            columns = drawn.sender.tolist(), drawn.receiver.tolist(), drawn.time.tolist()
+            for i, j, time in zip(*columns, strict=True):
                 self._push(time, CANDIDATE, self._key(i, j))
         for pair in self.history:
             self._wind(pair, cell.start, cell.stop)
@@ -170,10 +164,9 @@ class _Process(Past):
                 changed = self._count(term, pair, count, now)
             elif pair in self.history if action == CANDIDATE else self.clock.get(pair) != ticket:
                 continue
-            elif action == REFRESH or not self.sample.axis.observes(now):
-                changed = {pair}
             else:
-                self.happen(*pair, now)
+                if action != REFRESH and self.sample.axis.observes(now):
+                    self.happen(*pair, now)
                 changed = {pair}
             for target in sorted(changed):
                 self._wind(target, now, cell.stop)
@@ -191,8 +184,7 @@ class _Process(Past):
             added += np.nan_to_num(z * self.fit.gamma)
         worst = int(np.where(feedback.history_terms, added, -np.inf).argmax())
         column, formula = feedback.columns[worst], feedback.formula
-        read = (k for position in column.factors for k in formula.factors[position].variables)
-        term = next(formula.variables[k] for k in read if k in feedback.widths)
+        term = next(x for x in formula.read_by(column.factors) if x.source == "history")
         count = f"{term.name}(w)"
         bounded = f"I({count} > 0) or np.minimum({count}, 5)"
         return InputError(
