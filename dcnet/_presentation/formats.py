@@ -29,18 +29,18 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """Rows of text. `aligns` has "l" or "r" for each column; the header may be absent.
+    """Rows of text, with or without a header.
 
-    In plain text, a label that leaves too little room for its row stands on a line of its own.
+    `aligns` has "l" or "r" for the first columns; the others align right. In plain text, a label
+    that leaves too little room for its row stands on a line of its own.
     """
 
     def __init__(
         self, title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]], aligns: str
     ) -> None:
-        super().__init__(
-            [list(row) for row in ([header] if header else []) + list(rows)], title=title
-        )
-        self.has_header, self.aligns = bool(header), aligns
+        lines = [header, *rows] if header else rows
+        super().__init__([list(line) for line in lines], title=title)
+        self.has_header, self.aligns = bool(header), aligns.ljust(len(lines[0]), "r")
 
     @classmethod
     def of(cls, table: SimpleTable) -> Table:
@@ -48,7 +48,7 @@ class Table(SimpleTable):
         if isinstance(table, cls):
             return table
         rows = [[str(cell).strip() for cell in row] for row in table]
-        return cls(table.title or "", None, rows, "l" + "r" * (len(rows[0]) - 1))
+        return cls(table.title or "", None, rows, "l")
 
     @property
     def _lines(self) -> list[list[str]]:
@@ -86,11 +86,9 @@ class Table(SimpleTable):
         (rows, labels), width = self._on_page(), max(width, self.width)
         widths = _widths(rows)
         gap, extra = divmod(width - sum(widths), max(len(widths) - 1, 1))
-        layout = {"colwidths": [widths[0] + extra, *widths[1:]], "colsep": " " * gap}
-        text = self._plain(rows, str).as_text(
-            data_aligns=self.aligns, table_dec_below="=", **layout
-        )
-        lines = text.splitlines()
+        widths[0] += extra
+        layout = {"data_aligns": self.aligns, "colwidths": widths, "colsep": " " * gap}
+        lines = self._plain(rows, str).as_text(table_dec_below="=", **layout).splitlines()
         for position, label in labels.items():
             lines[position + 1 + self.has_header] = textwrap.fill(label, width)
         title = [line.center(width) for line in textwrap.wrap(self.title, width)]
@@ -110,16 +108,11 @@ class Table(SimpleTable):
         for row, (label, *_cells) in zip(table, self._lines, strict=True):
             if len(label) > room:
                 row[0].data = latex_box(label, room)
-        layout = {
-            "data_aligns": self.aligns,
-            "colwidths": 0,
-            "row_post": r" \\",
-            "replacements": {},
-        }
+        layout = {"data_aligns": self.aligns, "colwidths": 0, "row_post": r" \\"}
         lines = map(latex_text, textwrap.wrap(self.title, MAX_WIDTH))
         title = [rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{line}}} \\" for line in lines]
         top = "\n".join([*title, r"\toprule"])
-        tabular = table.as_latex_tabular(center, table_dec_above=top, **layout)
+        tabular = table.as_latex_tabular(center, table_dec_above=top, replacements={}, **layout)
         # At this size, the widest table fits between margins of one inch.
         return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{tabular}\n}}"
 

@@ -47,21 +47,19 @@ def given_axes(ax: Any, count: int) -> list[Axes]:
     return axes[:count]
 
 
-def panels(
-    count: int, ax: Any, fig: Any, size: tuple[float, float], columns: int = 3
-) -> tuple[Any, list[Axes]]:
+def panels(count: int, ax: Any, fig: Any, size: tuple[float, float]) -> tuple[Any, list[Axes]]:
     """The figure and one Axes for each panel, each of the given size."""
     if ax is not None:
         axes = given_axes(ax, count)
         return axes[0].figure, axes
-    rows, columns = grid_shape(count, columns)
+    rows, columns = grid_shape(count)
     fig = figure_for(fig, (max(size[0] * columns, 5.5), size[1] * rows + 0.6))
     grid = fig.add_gridspec(rows, columns)
     return fig, [fig.add_subplot(grid[k]) for k in range(count)]
 
 
-def grid_shape(count: int, columns: int = 3) -> tuple[int, int]:
-    columns = 2 if count == 4 else min(count, columns)
+def grid_shape(count: int) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, 3)
     return math.ceil(count / columns), columns
 
 
@@ -81,9 +79,9 @@ def time_values(times: pd.Index) -> Array:
         times = times.to_timestamp()
     if isinstance(times, pd.DatetimeIndex):
         return times.tz_localize(None).to_numpy()
-    return np.asarray(
-        times / pd.Timedelta(days=1) if isinstance(times, pd.TimedeltaIndex) else times
-    )
+    if isinstance(times, pd.TimedeltaIndex):
+        times = times / pd.Timedelta(days=1)
+    return np.asarray(times)
 
 
 def time_axis(ax: Axes, times: pd.Index, small: bool = False) -> None:
@@ -149,24 +147,13 @@ class Curve:
 def legend(fig: Any, axes: list[Axes], own_figure: bool, handles: list[Any] | None = None) -> None:
     """One legend for all panels: below a figure that they fill, otherwise in the first panel."""
     if handles is None:
-        drawn = [artist for ax in axes for artist in (*ax.lines, *ax.patches)]
-        found = {
-            x.get_label(): x
-            for x in drawn
-            if not re.fullmatch(r"_(child\d+)?", str(x.get_label()) or "_")
-        }
-        handles = list(found.values())
+        drawn = {str(x.get_label()) or "_": x for ax in axes for x in (*ax.lines, *ax.patches)}
+        handles = [x for label, x in drawn.items() if not re.fullmatch(r"_(child\d+)?", label)]
     # matplotlib hides labels that start with an underscore.
     labels = [re.sub("^_", " _", handle.get_label()) for handle in handles]
     fills_figure = own_figure or 1 < len(axes) == len(fig.axes)
+    style: dict[str, Any] = {"frameon": False, "fontsize": SMALL}
     if fills_figure and fig.get_constrained_layout():
-        fig.legend(
-            handles,
-            labels,
-            loc="outside lower center",
-            ncols=min(len(handles), 6),
-            frameon=False,
-            fontsize=SMALL,
-        )
+        fig.legend(handles, labels, loc="outside lower center", ncols=min(len(handles), 6), **style)
     else:
-        axes[0].legend(handles, labels, frameon=False, fontsize=SMALL)
+        axes[0].legend(handles, labels, **style)

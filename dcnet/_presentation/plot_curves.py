@@ -58,10 +58,8 @@ def plot_coefficients(
         for k, (label, _) in enumerate(fits):
             if name in curves[k]:
                 curves[k][name].draw(panel, COLORS[k], label, _STYLES[k])
-        if np.isfinite(constant[name]):
-            panel.axhline(
-                constant[name], color="0.15", linestyle=":", linewidth=1.1, label="pooled"
-            )
+        if np.isfinite(pooled := constant[name]):
+            panel.axhline(pooled, color="0.15", linestyle=":", linewidth=1.1, label="pooled")
         curve.shade_gaps(panel, np.isnan(curve.estimate))
         time_axis(panel, curve.times, small=in_grid)
         if not in_grid:
@@ -114,12 +112,10 @@ def _arrange(
     if not grids:
         fig, flat = panels(len(plain), None, fig, _PANEL if len(plain) > 1 else (6, 3))
         return fig, dict(zip(plain, flat, strict=True))
-    levels = {
-        term: [list(dict.fromkeys(cells[name][k] for name in members)) for k in (1, 2)]
-        for term, members in grids.items()
-    }
-    heights = [CELL[1] * len(rows) + 0.7 for rows, _ in levels.values()]
-    widths = [CELL[0] * len(columns) + 0.7 for _, columns in levels.values()]
+    heights, widths = [], []
+    for members in grids.values():
+        heights.append(CELL[1] * len({cells[name][1] for name in members}) + 0.7)
+        widths.append(CELL[0] * len({cells[name][2] for name in members}) + 0.7)
     if plain:
         heights.append(_PANEL[1] * grid_shape(len(plain))[0])
     fig = figure_for(fig, (max(*widths, 6), sum(heights) + 0.4))

@@ -11,6 +11,7 @@ from dcnet._presentation.panels import COLORS, SMALL, legend, panels, tidy, titl
 from dcnet._values.ids import find_ids
 
 _MAX_LINES = 500
+_BAND: dict[str, Any] = {"color": "0.88", "linewidth": 0, "zorder": 0, "label": "95% band"}
 
 
 def plot_gof(
@@ -43,13 +44,7 @@ def plot_gof(
         if np.isfinite(dispersion):
             fitted = top * np.linspace(0, 1, 100) ** 2
             half = 1.96 * np.sqrt(max(dispersion, 1) * fitted)
-            style: dict[str, Any] = {
-                "color": "0.88",
-                "linewidth": 0,
-                "zorder": 0,
-                "label": "95% band",
-            }
-            handles.append(panel.fill_between(fitted, fitted - half, fitted + half, **style))
+            handles.append(panel.fill_between(fitted, fitted - half, fitted + half, **_BAND))
         panel.set(xlim=(0, top), ylim=(0, top), aspect="equal")
         panel.set_xlabel("fitted cumulative events", fontsize=SMALL)
         panel.set_ylabel("observed cumulative events", fontsize=SMALL)

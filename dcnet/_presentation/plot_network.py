@@ -60,31 +60,23 @@ def _paint(values: pd.Series | None, count: int) -> tuple[Any, list[Any], Any]:
     if values is None:
         return np.array([COLORS[0]] * count), [], None
     if holds_numbers(values) and values.nunique() > len(COLORS):
-        scale = ScalarMappable(
-            colors.Normalize(values.min(), values.max()),
-            colormaps["viridis"].with_extremes(bad=_OTHER),
-        )
+        limits = colors.Normalize(values.min(), values.max())
+        scale = ScalarMappable(limits, colormaps["viridis"].with_extremes(bad=_OTHER))
         return scale.to_rgba(values.to_numpy(dtype=float)), [], scale
     text = values.astype(object).map(str, na_action="ignore")
     levels = sorted(text.value_counts().index[:_MAX_LEVELS])
-    palette = (
-        COLORS
-        if len(levels) <= len(COLORS)
-        else [colors.to_hex(colormaps["Paired"](k)) for k in range(_MAX_LEVELS)]
-    )
+    palette = COLORS
+    if len(levels) > len(COLORS):
+        palette = [colors.to_hex(colormaps["Paired"](k)) for k in range(_MAX_LEVELS)]
     key = dict(zip(levels, palette, strict=False))
     painted = text.map(key).fillna(_OTHER).to_numpy(dtype=object)
     n_rare = text.nunique() - len(levels)
     rest = [counted(n_rare, "other level")] * (n_rare > 0) + ["missing"] * bool(text.isna().any())
     entries = [*key.items(), *[(", or ".join(rest), _OTHER)] * bool(rest)]
-    return (
-        painted,
-        [
-            Line2D([], [], marker="o", linestyle="", color=c, label=plot_text(name))
-            for name, c in entries
-        ],
-        None,
-    )
+    dots = [
+        Line2D([], [], marker="o", linestyle="", color=c, label=plot_text(x)) for x, c in entries
+    ]
+    return painted, dots, None
 
 
 def _name_nodes(panel: Any, points: Array, sizes: Array, names: list[str]) -> None:
@@ -112,32 +104,24 @@ def plot_network(view: NetworkView, ax: Any, fig: Any) -> Any:
     for panel, period in zip(axes, view.periods, strict=True):
         ties, size = period.ties, period.sizes
         if len(ties):
-            segments = points[np.array(ties.index.tolist())]
+            segments = list(points[np.array(ties.index.tolist())])
             widths = 0.25 + 1.2 * np.sqrt(ties.to_numpy() / ties.max())
             opacity = float(np.clip(5 / np.sqrt(len(ties)), 0.04, 0.5))
-            panel.add_collection(
-                LineCollection(
-                    list(segments), colors="0.3", linewidths=widths, alpha=opacity, zorder=1
-                )
+            edges = LineCollection(
+                segments, colors="0.3", linewidths=widths, alpha=opacity, zorder=1
             )
+            panel.add_collection(edges)
         active = size > 0
-        panel.scatter(
-            points[active, 0],
-            points[active, 1],
-            s=4 + 110 * size[active] / largest,
-            c=list(painted[active]) or None,
-            edgecolors="white",
-            linewidths=0.3,
-            zorder=2,
-        )
+        x, y = points[active].T
+        areas, fills = 4 + 110 * size[active] / largest, list(painted[active]) or None
+        panel.scatter(x, y, s=areas, c=fills, edgecolors="white", linewidths=0.3, zorder=2)
         _name_nodes(panel, points, size, view.names)
         panel.set(xlim=(-1.08, 1.08), ylim=(-1.44, 1.08), aspect="equal")
         panel.set_axis_off()
         title(panel, period.heading)
     if scale is not None and values is not None:
-        fig.colorbar(scale, ax=axes, shrink=0.5).set_label(
-            plot_text(values.name or ""), fontsize=SMALL
-        )
+        bar = fig.colorbar(scale, ax=axes, shrink=0.5)
+        bar.set_label(plot_text(values.name or ""), fontsize=SMALL)
     elif handles:
         legend(fig, axes, ax is None, handles)
     return fig

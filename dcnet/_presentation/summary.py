@@ -19,9 +19,8 @@ def _number(value: float, decimals: int = 4, beside: float = 0.0) -> str:
     if np.isnan(value):
         return "nan"
     size = np.fmax(abs(value), beside)
-    return (
-        f"{value:.{decimals}f}" if size == 0 or 5e-3 <= size < 1e5 else f"{value:.{decimals - 2}e}"
-    )
+    is_fixed = size == 0 or 5e-3 <= size < 1e5
+    return f"{value:.{decimals}f}" if is_fixed else f"{value:.{decimals - 2}e}"
 
 
 def _time(value: Any, times: pd.Index) -> str:
@@ -30,13 +29,9 @@ def _time(value: Any, times: pd.Index) -> str:
         by_day = len(times) > 1 and times[-1] - times[0] > pd.Timedelta(days=60)
         return value.strftime("%Y-%m-%d" if by_day else "%Y-%m-%d %H:%M:%S")
     if isinstance(value, float):
-        return (
-            f"{value:.0f}"
-            if np.ptp(times) > 1e4
-            else f"{value:.10g}"
-            if abs(value) > 1e3 * np.ptp(times) > 0
-            else f"{value:.4g}"
-        )
+        if (length := np.ptp(times)) > 1e4:
+            return f"{value:.0f}"
+        return f"{value:.10g}" if abs(value) > 1e3 * length > 0 else f"{value:.4g}"
     return str(value.round("s") if isinstance(value, pd.Timedelta) else value)
 
 
@@ -44,9 +39,8 @@ def _header(title: str, facts: dict[str, str]) -> Table:
     items = [(f"{name}:", value) for name, value in facts.items()]
     items += [("", "")] * (len(items) % 2)
     half = len(items) // 2
-    return Table(
-        title, None, [(*a, *b) for a, b in zip(items[:half], items[half:], strict=True)], "lrlr"
-    )
+    rows = [(*left, *right) for left, right in zip(items[:half], items[half:], strict=True)]
+    return Table(title, None, rows, "lrlr")
 
 
 @dataclass(frozen=True)
@@ -69,13 +63,9 @@ class Rows:
 
 
 def _ratio(value: float) -> str:
-    return (
-        f"{value:.2f}"
-        if 0.1 <= value < 100
-        else f"{value:.0f}"
-        if 100 <= value < 1e5
-        else f"{value:.2g}"
-    )
+    if 0.1 <= value < 100:
+        return f"{value:.2f}"
+    return f"{value:.0f}" if 100 <= value < 1e5 else f"{value:.2g}"
 
 
 def _in_parts(title: str, header: list[str], rows: list[list[str]]) -> list[Table]:
@@ -89,44 +79,26 @@ def _in_parts(title: str, header: list[str], rows: list[list[str]]) -> list[Tabl
     tables = []
     for columns in parts:
         head, *lines = ([line[k] for k in columns] for line in (header, *rows))
-        tables.append(Table(title, head, lines, "l" + "r" * (len(head) - 1)))
+        tables.append(Table(title, head, lines, "l"))
     return tables
 
 
 def coefficient_tables(title: str, frame: pd.DataFrame, rows: Rows, alpha: float) -> list[Table]:
     """The coefficients and their rate ratios, each with its interval; nothing if there are none."""
-    with_df, limits = (
-        bool(np.isfinite(frame["df"]).any()),
-        [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
-    )
-    name = "t" if with_df else "z"
-    header = [
-        "",
-        "coef",
-        "std err",
-        name,
-        f"P>|{name}|",
-        *limits,
-        *["df"] * with_df,
-        "ratio",
-        *limits,
-    ]
+    with_df = bool(np.isfinite(frame["df"]).any())
+    name, limits = "t" if with_df else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["", "coef", "std err", name, f"P>|{name}|", *limits]
+    header += [*["df"] * with_df, "ratio", *limits]
     cells = {}
     for x in frame.itertuples():
-        own = [
-            _number(x.estimate, 4, x.std_err),
-            _number(x.std_err),
-            f"{x.z:.2f}",
-            f"{x.pvalue:.3f}",
-        ]
+        own = [_number(x.estimate, 4, x.std_err), _number(x.std_err)]
+        own += [f"{x.z:.2f}", f"{x.pvalue:.3f}"]
         own += [_number(limit, 3, x.std_err) for limit in (x.lower, x.upper)]
         own += [f"{x.df:.1f}!" if x.few_dyads else f"{x.df:.0f}"] * with_df
         own += map(_ratio, (x.ratio, x.ratio_lower, x.ratio_upper))
-        cells[x.Index] = [
-            ["thin", *[""] * (len(own) - 1)] if x.converged and np.isnan(x.estimate) else own
-        ]
-    aligns = "l" + "r" * (len(header) - 1)
-    return [Table(title, header, rows.labelled(cells), aligns)] if cells else []
+        is_thin = x.converged and np.isnan(x.estimate)
+        cells[x.Index] = [["thin", *[""] * (len(own) - 1)] if is_thin else own]
+    return [Table(title, header, rows.labelled(cells), "l")] if cells else []
 
 
 def curve_tables(frame: pd.DataFrame, rows: Rows) -> list[Table]:
@@ -153,9 +125,8 @@ def mixing_tables(attribute: str, frame: pd.DataFrame, alpha: float) -> list[Tab
         rows.append(["", *("" if np.isnan(a) else f"{_ratio(a)}-{_ratio(b)}" for a, b in limits)])
     level = f"{100 * (1 - alpha):g}% intervals"
     title = f"Pooled mixing by {attribute}: observed over expected events, {level}"
-    return _in_parts(
-        title, ["i (rows), j", *(clipped(str(x), 60) for x in own.index.get_level_values(1))], rows
-    )
+    receivers = [clipped(str(x), 60) for x in own.index.get_level_values(1)]
+    return _in_parts(title, ["i (rows), j", *receivers], rows)
 
 
 def fit_summary(facts: dict[str, str], tables: list[Table], notes: list[str]) -> TextSummary:
@@ -192,33 +163,19 @@ def hypothesis_summary(
         for name, row in nulls.iterrows()
     ]
     details = details.dropna(subset="statistic")
-    strongest = (
-        details.groupby("part", sort=False).head(_SHOWN_ROWS).sort_values("part", kind="stable")
-    )
+    strongest = details.groupby("part", sort=False).head(_SHOWN_ROWS)
     rows = []
-    for row in strongest.itertuples():
+    for row in strongest.sort_values("part", kind="stable").itertuples():
+        name = short(row.name) if row.kind in ("term", "baseline") else f"{row.kind} {row.name}"
         when = " to ".join(_time(t, times) for t in (row.time, row.other_time) if not pd.isna(t))
-        rows.append(
-            [
-                f"{row.kind} {row.name}"
-                if row.kind not in ("term", "baseline")
-                else short(row.name),
-                row.direction,
-                when or "whole window",
-                f"{row.statistic:.3f}",
-                f"{row.pvalue:.3g}",
-            ]
-        )
+        evidence = f"{row.statistic:.3f}", f"{row.pvalue:.3g}"
+        rows.append([name, row.direction, when or "whole window", *evidence])
     significant = f"{(details['pvalue'] <= alpha).sum():,} of {len(details):,} significant"
+    header = ["", "direction", "when", "statistic", "adj. P"]
     tables = [
         _header(f"{test.title}: the null is {verdict} at the {100 * alpha:g}% level", facts),
-        Table("Null hypotheses", ["", "statistic", "P-value"], parts, "lrr"),
-        Table(
-            f"Strongest evidence ({significant})",
-            ["", "direction", "when", "statistic", "adj. P"],
-            rows,
-            "lllrr",
-        ),
+        Table("Null hypotheses", ["", "statistic", "P-value"], parts, "l"),
+        Table(f"Strongest evidence ({significant})", header, rows, "lll"),
     ]
     return TextSummary(tables, notes)
 
@@ -228,20 +185,13 @@ def gof_summary(
 ) -> TextSummary:
     """The overdispersion, and the nodes whose counts stray furthest from the fit."""
     facts = {"Pair dispersion": f"{dispersion:.3f}", "Frailty variance": f"{frailty_variance:.3f}"}
-    rows = [
-        [
-            row.side,
-            str(row.node),
-            _time(row.time, times),
-            f"{row.observed:,.10g}",
-            f"{row.fitted:,.1f}",
-            f"{row.gap:.2f}",
-        ]
-        for row in gaps[gaps["gap"] != 0].head(_SHOWN_ROWS).itertuples()
-    ]
+    rows = []
+    for row in gaps[gaps["gap"] != 0].head(_SHOWN_ROWS).itertuples():
+        counts = f"{row.observed:,.10g}", f"{row.fitted:,.1f}", f"{row.gap:.2f}"
+        rows.append([row.side, str(row.node), _time(row.time, times), *counts])
     header, tables = ["", "node", "time", "observed", "fitted", "gap"], []
     note = "Every node's counts are fitted exactly, so they say nothing about the fit."
     if rows:
-        tables = [Table("Largest gaps in cumulative counts", header, rows, "lllrrr")]
+        tables = [Table("Largest gaps in cumulative counts", header, rows, "lll")]
         note = "A gap is observed less fitted, over the square root of the node's total count."
     return TextSummary([_header("Goodness of fit among pairs", facts), *tables], [verdict, note])

@@ -108,12 +108,12 @@ class Figures(Analyses):
         >>> figure.axes[0].get_title()
         'Homophily'
         """
-        description, fits = self._description, [self]
-        if not (names := [description.terms.names[k] for k in description.term_positions(terms)]):
+        description, fits, fit_names = self._description, [self], ["estimate"]
+        terms_of = description.terms
+        if not (names := [terms_of.names[k] for k in description.term_positions(terms)]):
             raise InputError(
                 "The formula has no terms to plot. plot_nodes() shows the node effects."
             )
-        terms_of, fit_names = description.terms, ["estimate"]
         if compare is not None:
             if not isinstance(compare, Figures) or not set(compare.params) & set(names):
                 raise InputError(
@@ -122,10 +122,8 @@ class Figures(Analyses):
             fits, fit_names = [self, compare], list(_fit_names(self.record, compare.record))
         renamed: dict[str, str] = {}
         if isinstance(labels, Mapping):
-            usual, new = (
-                term_labels(list(terms_of.names), terms_of.cells, x, "labels")
-                for x in (None, labels)
-            )
+            usual = term_labels(list(terms_of.names), terms_of.cells, None)
+            new = term_labels(list(terms_of.names), terms_of.cells, labels, "labels")
             renamed = {name: text for name, text in new.items() if text != usual[name]}
         elif labels is not None:
             given = list(labels) if pd.api.types.is_list_like(labels) else [labels]
@@ -199,9 +197,8 @@ class Figures(Analyses):
                 label = f"{description.side_names[side]} effect, {100 * (1 - alpha):g}% band"
                 curves[side] = label, _by_step(self.record, frame.reset_index(), "node")
         scale = _SCALES[normalize]
-        if normalize != "activity" and (
-            levels := dict.fromkeys(description.terms.references.values())
-        ):
+        levels = dict.fromkeys(description.terms.references.values())
+        if normalize != "activity" and levels:
             scale += f", in events with {' and '.join(levels)}"
         return plot_nodes(curves, list(chosen), scale, ax, fig)
 
@@ -244,9 +241,8 @@ class Figures(Analyses):
         if pooled:
             return plot_mixing_table(frame, attribute, ax, fig)
         curves = _by_step(self.record, frame.reset_index(), "sender", "receiver")
-        return plot_mixing_curves(
-            curves, attribute, f"{100 * (1 - alpha):g}% pointwise band", ax, fig
-        )
+        band = f"{100 * (1 - alpha):g}% pointwise band"
+        return plot_mixing_curves(curves, attribute, band, ax, fig)
 
     def plot_gof(self, nodes: Ids = None, ax: Panels = None, fig: Figure | None = None) -> Figure:
         """Plot observed against fitted cumulative counts, one line a node.

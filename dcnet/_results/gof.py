@@ -78,31 +78,20 @@ class GoodnessOfFit(PrintsSummary):
     """
 
     def __init__(self, check: FitCheck, description: Description, cov_type: str) -> None:
-        labels = description.labels
-        times = description.label(check.times)
-        whole, of_events = description.has_whole_events, description.counting != "amounts"
-        last_of_label = ~times.duplicated(keep="last")
-        self.senders, self.receivers = (
-            pd.DataFrame(
-                {
-                    "observed": (observed.round().astype(np.int64) if whole else observed)[
-                        last_of_label
-                    ].ravel(),
-                    "fitted": fitted[last_of_label].ravel(),
-                },
-                time_by(times[last_of_label], nodes),
-            )
-            for observed, fitted, nodes in zip(
-                check.observed, check.fitted, (labels.senders, labels.receivers), strict=True
-            )
-        )
+        times, of_events = description.label(check.times), description.counting != "amounts"
+        last = ~times.duplicated(keep="last")  # of the times that share a label
+        frames = []
+        for side, (observed, fitted) in enumerate(zip(check.observed, check.fitted, strict=True)):
+            if description.has_whole_events:
+                observed = observed.round().astype(np.int64)
+            counts = {"observed": observed[last].ravel(), "fitted": fitted[last].ravel()}
+            frames.append(pd.DataFrame(counts, time_by(times[last], description.nodes(side))))
+        self.senders, self.receivers = frames
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
         self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
-        self.verdict = (
-            _verdict(self.dispersion, self.overdispersed, cov_type, description)
-            if of_events
-            else _AMOUNTS
-        )
+        self.verdict = _AMOUNTS
+        if of_events:
+            self.verdict = _verdict(self.dispersion, self.overdispersed, cov_type, description)
         self._unit = 1.0 if of_events else check.observed[0][-1].sum() / description.n_events
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))
         self._variances = check.variances
@@ -130,9 +119,8 @@ class GoodnessOfFit(PrintsSummary):
         frames = []
         for k, (side, counts) in enumerate(self._sides.items()):
             n = len(counts.index.levels[1])
-            observed, fitted = (
-                counts[name].to_numpy().reshape(-1, n) for name in ("observed", "fitted")
-            )
+            observed = counts["observed"].to_numpy().reshape(-1, n)
+            fitted = counts["fitted"].to_numpy().reshape(-1, n)
             totals = np.maximum(observed[-1], self._unit)
             variances = totals * self._unit
             if self._variances is not None:

@@ -26,9 +26,8 @@ class Part:
     def pvalues(self, statistics: Array) -> Array:
         """The share of maxima that reach each statistic, counting the observed one and ties."""
         below = np.searchsorted(np.sort(self.draws), statistics * (1 - 1e-9))
-        return np.where(
-            np.isnan(statistics), np.nan, (1 + len(self.draws) - below) / (1 + len(self.draws))
-        )
+        shares = (1 + len(self.draws) - below) / (1 + len(self.draws))
+        return np.where(np.isnan(statistics), np.nan, shares)
 
     def critical_value(self, alpha: float) -> float:
         allowed = math.floor(alpha * (1 + len(self.draws)) + 1e-9)
@@ -75,31 +74,20 @@ class NetworkTestResults(PrintsSummary):
         self, title: str, parts: Sequence[Part], times: pd.Index, notes: list[str]
     ) -> None:
         self.title, self.times, self.notes, self._parts = title, times, notes, list(parts)
-        statistics = [part.details["statistic"].max() for part in parts]
-        self.parts = pd.DataFrame(
-            {
-                "statistic": statistics,
-                "pvalue": [
-                    part.pvalues(np.array([x]))[0]
-                    for part, x in zip(parts, statistics, strict=True)
-                ],
-                "null_hypothesis": [part.null_hypothesis for part in parts],
-            },
-            pd.Index([part.name for part in parts], name="part"),
-        )
+        rows, frames = [], []
+        for part in parts:
+            statistics = part.details["statistic"]
+            largest = statistics.max()
+            rows.append((largest, part.pvalues(np.array([largest]))[0], part.null_hypothesis))
+            adjusted = np.minimum(len(parts) * part.pvalues(statistics.to_numpy()), 1)
+            frames.append(part.details.assign(pvalue=adjusted))
+        names = pd.Index([part.name for part in parts], name="part")
+        self.parts = pd.DataFrame(rows, names, ["statistic", "pvalue", "null_hypothesis"])
         self._leading = int(np.lexsort((-self.parts["statistic"], self.parts["pvalue"]))[0])
-        self.statistic = float(statistics[self._leading])
+        self.statistic = float(self.parts["statistic"].iloc[self._leading])
         self.pvalue = min(1.0, len(parts) * float(self.parts["pvalue"].iloc[self._leading]))
         self.null_hypothesis = ", and ".join(part.null_hypothesis for part in parts)
         self.n_boot = len(parts[0].draws)
-        frames = [
-            part.details.assign(
-                pvalue=np.minimum(
-                    len(parts) * part.pvalues(part.details["statistic"].to_numpy()), 1
-                )
-            )
-            for part in parts
-        ]
         columns = ["part", "kind", "name", "statistic", "pvalue", "time", "other_time", "direction"]
         details = pd.concat(frames)[columns]
         self.details = details.sort_values(

@@ -68,9 +68,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
     def __init__(self, record: PointRecord) -> None:
         self.record, estimates, names = record, record.estimates, list(record.terms.names)
         params = pd.Series(estimates.params, names, dtype=float)
-        super().__init__(
-            _Names(names, record.heading), params, pd.DataFrame(estimates.cov, names, names)
-        )
+        cov = pd.DataFrame(estimates.cov, names, names)
+        super().__init__(_Names(names, record.heading), params, cov)
         self._cache: dict[str, Any] = {}
         self.df = pd.Series(estimates.df, names, dtype=float)
         self.use_t = bool(np.isfinite(estimates.df).any())
@@ -134,9 +133,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
                 "estimate here; summary() says why. Leave them out."
             )
         estimates = self.record.estimates
-        results = LikelihoodModelResults(
-            self.model, np.nan_to_num(estimates.params), np.nan_to_num(estimates.cov)
-        )
+        params, cov = np.nan_to_num(estimates.params), np.nan_to_num(estimates.cov)
+        results = LikelihoodModelResults(self.model, params, cov)
         by_column, groups = estimates.df, pd.Series(self.record.terms.groups)
         if jointly and len(involved) > 1:  # a whole term has df that no reference level changes
             is_tested = pd.Series(involved.any(axis=0) | self.bse.isna().to_numpy())
@@ -180,9 +178,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         defaults: dict[str, object] = {"scalar": True} | ({"use_f": False} if len(args) < 3 else {})
         test = results.wald_test(r_matrix, *args, **defaults | kwargs)
         if self.use_t and test.distribution == "chi2":
-            test.pvalue = special.fdtrc(
-                test.df_denom, results.df_resid, test.statistic / test.df_denom
-            )
+            f_value = test.statistic / test.df_denom
+            test.pvalue = special.fdtrc(test.df_denom, results.df_resid, f_value)
         return test
 
     def wald_test_terms(
@@ -220,10 +217,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         >>> point.wald_test_terms().table["df_constraint"].to_dict()
         {'same(continent)': 1}
         """
-        groups, known = (
-            pd.Series(self.record.terms.groups, dtype=object),
-            self.bse.notna().to_numpy(),
-        )
+        groups = pd.Series(self.record.terms.groups, dtype=object)
+        known = self.bse.notna().to_numpy()
         marks = {name: (groups == name).to_numpy() for name in groups.unique()}
         marks = {name: own for name, own in marks.items() if own.sum() > skip_single}
         marks |= {x: np.array([x in name for name in groups]) for x in combine_terms or ()}
@@ -235,13 +230,12 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         hypotheses = {name: np.eye(len(known))[own & known] for name, own in marks.items()}
         rows = {}
         for name, matrix in [*hypotheses.items(), *(extra_constraints or ())]:
-            test = self.wald_test(matrix) if np.size(matrix) else None
-            rows[name] = (
-                (test.statistic, float(test.pvalue), test.df_denom) if test else (np.nan, np.nan, 0)
-            )
-        table = pd.DataFrame(
-            list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint"]
-        )
+            rows[name] = np.nan, np.nan, 0
+            if np.size(matrix):
+                test = self.wald_test(matrix)
+                rows[name] = test.statistic, float(test.pvalue), test.df_denom
+        columns = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame(list(rows.values()), list(rows), columns)
         return WaldTestResults(None, "chi2", None, table=table.astype({"df_constraint": int}))
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-import functools
 from dataclasses import replace
+from functools import cache, partial
 from typing import BinaryIO
 
 import numpy as np
@@ -143,9 +143,8 @@ class DCCoxNetworkResults(Figures):
         cells, alpha, tables = description.terms.cells, check_level(alpha), []
         rows = Rows(term_labels(list(self._terms), cells, rename), cells)
         for name, kept in fit.crossed_mixing().items():
-            tables += mixing_tables(
-                name, mixing_frame(kept.blocks, kept.levels, None, alpha), alpha
-            )
+            frame = mixing_frame(kept.blocks, kept.levels, None, alpha)
+            tables += mixing_tables(name, frame, alpha)
         frame = estimate_frame(pooled.estimates, self._terms, alpha)
         tables += coefficient_tables(pooled.title, frame, rows, alpha)
         if curves is not None:
@@ -188,9 +187,9 @@ class DCCoxNetworkResults(Figures):
         >>> model.fit(times=5).report("report.html", n_boot=99)
         """
         writable(path), check_count("n_boot", n_boot), as_generator(rng)
-        gof, terms = functools.cache(self.gof), self._description.terms
-        trend = functools.cache(lambda: self.test_trend(n_boot=n_boot, rng=rng))
-        alike = functools.cache(lambda: self.test_heterogeneity(n_boot=n_boot, rng=rng))
+        gof, terms = cache(self.gof), self._description.terms
+        trend = cache(lambda: self.test_trend(n_boot=n_boot, rng=rng))
+        alike = cache(lambda: self.test_heterogeneity(n_boot=n_boot, rng=rng))
         crossed = list(self._fit.crossed_mixing())
 
         def ratios() -> list[str]:
@@ -201,14 +200,15 @@ class DCCoxNetworkResults(Figures):
             return [x for name in crossed for x in mixing_findings(name, self.mixing(name, True))]
 
         def mixing_figures() -> str:
-            plots = [
-                functools.partial(self.plot_mixing, name, x)
-                for name in crossed
-                for x in (True, False)
-            ]
+            plots = [partial(self.plot_mixing, name, x) for name in crossed for x in (True, False)]
             return "".join(image(plot, "Observed over expected events by group") for plot in plots)
 
+        def goodness() -> str:
+            plot = partial(self._plot_gof, gof(), None, None)
+            return gof().summary().as_html() + image(plot, "Observed against fitted counts")
+
         normalize = "activity" if terms.references and self.record.model.sample else "rate"
+        plot_nodes = partial(self.plot_nodes, normalize=normalize)
         findings = [
             mixing,
             ratios,
@@ -220,30 +220,19 @@ class DCCoxNetworkResults(Figures):
             "Findings": lambda: sentences(findings),
             **({"Mixing": mixing_figures} if crossed else {}),
             "Coefficients": lambda: image(self.plot, "The coefficient curves"),
-            "The busiest nodes": lambda: image(
-                functools.partial(self.plot_nodes, normalize=normalize), "Node effects over time"
-            ),
+            "The busiest nodes": lambda: image(plot_nodes, "Node effects over time"),
             "The network": lambda: image(self.plot_network, "The network in four periods"),
             "Summary": lambda: self.summary().as_html(),
             "Trend test": lambda: trend().summary().as_html(),
             "Heterogeneity test": lambda: alike().summary().as_html(),
-            "Goodness of fit": lambda: (
-                gof().summary().as_html()
-                + image(
-                    functools.partial(self._plot_gof, gof(), None, None),
-                    "Observed against fitted counts",
-                )
-            ),
+            "Goodness of fit": goodness,
         }
         write_report(path, self._description.formula, sections)
 
     def __repr__(self) -> str:
-        sizes = (
-            counted(len(self._terms), "term"),
-            counted(len(self.record.grid), "time"),
-            counted(self.nobs, "event"),
-        )
-        return f"<DCCoxNetworkResults: {', '.join(sizes)}; see summary()>"
+        terms, times = counted(len(self._terms), "term"), counted(len(self.record.grid), "time")
+        events = counted(self.nobs, "event")
+        return f"<DCCoxNetworkResults: {terms}, {times}, {events}; see summary()>"
 
     def remove_data(self) -> None:
         """Discard the events and the design. The model that you fitted keeps its own.

@@ -23,7 +23,5 @@ class TableColumn:
         self.__maketables_stat_labels__ = _STATS | {"N": next(iter(record.facts))}
         self.__maketables_default_stat_keys__ = list(_STATS)
         self.__maketables_depvar__ = record.heading
-        self.__maketables_vcov_info__ = {
-            "vcov_type": kind,
-            "clustervar": None if kind == "events" else kind,
-        }
+        cluster = None if kind == "events" else kind
+        self.__maketables_vcov_info__ = {"vcov_type": kind, "clustervar": cluster}
