@@ -178,7 +178,7 @@ def test_everything_works_on_a_default_fit_with_history():
     model = model_of("~ same(group) + np.log1p(reciprocity(0.02))", events, make_nodes())
     res = model.fit([0.3, 0.6, 0.9])
     loaded = pickle.loads(pickle.dumps(res))
-    assert loaded.record.spec.baseline == "sender"
+    assert "profile, sender baseline" in str(loaded.summary())
     pd.testing.assert_frame_equal(loaded.at(0.4).conf_int(), res.at(0.4).conf_int())
     smooth = model.fit(res.times, res.bandwidth, baseline="smooth")
     # These events have no clock, so the two fits differ by noise alone.

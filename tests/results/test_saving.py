@@ -62,7 +62,7 @@ def assert_same_tables(found, wanted):
 def pooled_part(res):
     """The end of the summary, less the notes that formats 1 and 2 could not keep."""
     parts = re.split(r"\n\[\d+\] ", str(res.summary()).partition("Pooled coef")[2] + "\n")
-    new = "The data were read as", "Rows of data", "Thin terms"
+    new = "The data were read as", "Rows of data", "Thin terms", "With a smooth baseline"
     return [x.strip().removesuffix("Notes:") for x in parts if not x.startswith(new)]
 
 
