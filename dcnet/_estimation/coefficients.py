@@ -6,7 +6,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather, reciprocal
-from dcnet._fitting.kernels import Kernel
+from dcnet._fitting.kernels import Interval, Kernel, Weighting
 from dcnet._fitting.sample import Local, Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Reason, Spec
@@ -131,18 +131,22 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     reason = np.where(n_eff < MIN_TERM_EVENTS, Reason.FEW_EVENTS, failure * borrowed)
-    if spectrum.lost_terms.any() and sample.design.varies:
-        reason[_constant_terms(sample, local) & (n_eff == 0)] = Reason.CONSTANT
+    if reason.any() and sample.design.varies:
+        reason[_constant_terms(sample, local.weighting) & (reason > 0)] = Reason.CONSTANT
     n_eff *= ~borrowed
     return Coefficients(
         local, solution, influence, zt, raw, n_eff, reason, fragile, correction, corrected
     )
 
 
-def _constant_terms(sample: Sample, local: Local) -> Array:
-    """Mark the terms that no events could identify under this weighting."""
-    design = sample.design.within(local.weighting.needs)
-    rates = local.weighting.rates(design, np.zeros(sample.n_terms))
+def _constant_terms(sample: Sample, weighting: Weighting) -> Array:
+    """Mark the terms that no events could identify in an interval, or at a kernel's own time."""
+    if isinstance(weighting, Kernel):
+        half = 0.5 if sample.axis.stepped else sample.length / 100
+        start, stop = np.clip([weighting.time - half, weighting.time + half], *sample.window)
+        weighting = Interval(start, stop, sample.axis)
+    design = sample.design.within(weighting.needs)
+    rates = weighting.rates(design, np.zeros(sample.n_terms))
     information = Projection.unweighted(rates, sample.effects).information
     total = rates.by_piece @ design.pieces.owner.spread(design.index.pair_counts())
     return Spectrum(information, float(total)).lost_terms

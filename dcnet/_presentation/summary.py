@@ -37,7 +37,6 @@ def _time(value: Any, times: pd.Index) -> str:
 
 def _header(title: str, facts: dict[str, str]) -> Table:
     items = [(f"{name}:", value) for name, value in facts.items()]
-    items += [("", "")] * (len(items) % 2)
     half = len(items) // 2
     rows = [(*left, *right) for left, right in zip(items[:half], items[half:], strict=True)]
     return Table(title, None, rows, "lrlr")

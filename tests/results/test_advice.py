@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
@@ -49,6 +50,9 @@ def test_history_that_builds_up_calls_for_no_correction():
 
 def test_a_term_that_varies_at_other_times_calls_for_no_correction():
     dyads = {"sender": [0, 1, 2, 3], "receiver": [4, 5, 6, 7], "start": 0.5, "stop": 1, "x": 1.0}
+    dyads = pd.concat(
+        [pd.DataFrame(dyads), pd.DataFrame(dyads | {"start": 0, "stop": 0.5, "x": 0.05})]
+    )
     options = {"dyads": dyads, "dyad_fill": 0, "spells": ("start", "stop")}
     model = model_of("~ x", make_events(m=30_000), **options)
     before, advice = fit(model, [0.38, 0.7], 0.1)
@@ -56,11 +60,12 @@ def test_a_term_that_varies_at_other_times_calls_for_no_correction():
     assert before > fit(model, [0.38, 0.7], 0.1, bias_correction=False)[0] == 0
 
 
-def test_terms_of_other_years_call_for_the_pooled_fit():
-    panel = trade_panel(12, 3, np.random.default_rng(0), kept=1)
+@pytest.mark.parametrize("bandwidth", [0.5, 1])
+def test_terms_of_other_years_call_for_the_pooled_fit(bandwidth):
+    panel = trade_panel(12, 7, np.random.default_rng(0), kept=1)
     options = {"dyads": panel, "time": "year", "counts": "trade"}
     model = DCCoxNetwork.from_formula("~ tariff:C(year)", panel, **options)
-    n_missing, advice = fit(model, "steps", 0.5)
-    assert n_missing == 6 and "zero or constant" in advice and "effective events" not in advice
+    n_missing, advice = fit(model, "steps", bandwidth)
+    assert n_missing >= 7 and "zero or constant" in advice and "effective events" not in advice
     with pytest.warns(EstimationWarning, match="pooled"):
-        assert model.fit("steps", 0.5).pooled().params.notna().all()
+        assert model.fit("steps", bandwidth).pooled().params.notna().all()
