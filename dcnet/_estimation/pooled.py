@@ -15,7 +15,6 @@ from dcnet._estimation.coefficients import (
     rest_on_one_dyad,
 )
 from dcnet._estimation.estimates import Estimates, estimate_path
-from dcnet._estimation.own_events import own_event_bias
 from dcnet._estimation.shared_fit import SharedFit, fit_shared
 from dcnet._estimation.snapshot import solve_local
 from dcnet._fitting.kernels import Interval, Weighting, weighting_at
@@ -24,6 +23,7 @@ from dcnet._fitting.spec import MIN_TERM_EVENTS, Spec
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._variance.freedom import whitenings
 from dcnet._variance.influence import Influence
+from dcnet._variance.own_events import own_event_bias
 from dcnet._variance.sandwich import MAX_CORRECTED_DYADS
 from dcnet._variance.tally import ByNodes, tally_for
 from dcnet._variance.units import list_units, unlisted_means
