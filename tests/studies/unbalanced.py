@@ -82,7 +82,7 @@ NETWORKS = {
 
 
 def unbalanced_fit(rng, network):
-    res = NETWORKS[network](rng).fit(1)
+    res = NETWORKS[network](rng).fit(1, baseline="smooth")
     trend = res.test_trend(n_boot=N_BOOT, rng=rng).parts["pvalue"]
     sides = res.test_heterogeneity(n_boot=N_BOOT, rng=rng).parts["pvalue"]
     found = {"coefficient trend": trend["coef"], "node trend": trend["nodes"]}
