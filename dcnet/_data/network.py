@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, check_flag, check_option, first_few
-from dcnet._base.timeline import Timeline, starts_run
+from dcnet._base.timeline import Timeline, distinct, starts_run
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 
@@ -28,6 +29,7 @@ class Options:
     empty_steps: str | None = None
     rich_panel: bool | None = None
     rows: str | None = None
+    pair_effects: bool | str = False
 
     def __post_init__(self) -> None:
         check_option("network", self.network, ("directed", "undirected", "bipartite"))
@@ -42,6 +44,18 @@ class Options:
         for keyword, flag in (("amounts", self.amounts), ("rich_panel", self.rich_panel)):
             if flag is not None:
                 check_flag(keyword, flag)
+        if isinstance(self.pair_effects, str):
+            if self.pair_effects != "symmetric":
+                raise InputError(
+                    f'pair_effects={self.pair_effects!r} must be True, False or "symmetric".'
+                )
+            if not self.one_mode:
+                raise InputError(
+                    'pair_effects="symmetric" joins the two directions of a pair, and a bipartite '
+                    "network has only one. Use pair_effects=True."
+                )
+        else:
+            object.__setattr__(self, "pair_effects", check_flag("pair_effects", self.pair_effects))
         if self.undirected and self.effects in ("sender", "receiver"):
             raise InputError(
                 f"effects={self.effects!r} needs a direction, and the network is undirected. "
@@ -56,6 +70,12 @@ class Options:
     def one_mode(self) -> bool:
         """Whether senders and receivers are the same nodes."""
         return self.network != "bipartite"
+
+    @property
+    def ties(self) -> str | None:
+        """What shares a pair effect: a "pair", or both pairs of a "dyad"."""
+        is_symmetric = self.undirected or self.pair_effects == "symmetric"
+        return ("dyad" if is_symmetric else "pair") if self.pair_effects else None
 
     @property
     def drops_loops(self) -> bool:
@@ -227,6 +247,19 @@ class Network:
     @property
     def window(self) -> Window:
         return self.axis.window
+
+    @cached_property
+    def tied_pairs(self) -> Array | None:
+        """With pair effects, the sorted keys of the pairs whose effect has events.
+
+        Any other effect is minus infinity, which takes its pairs out of the risk set.
+        """
+        if self.options.ties is None:
+            return None
+        i, j, n = self.events.sender, self.events.receiver, self.shape[1]
+        return distinct(
+            np.append(i * n + j, j * n + i) if self.options.ties == "dyad" else i * n + j
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from dcnet._base.aliases import Array, Window
 from dcnet._base.errors import InputError, counted
 from dcnet._base.groups import Groups, Runs
 from dcnet._base.memory import require_memory
-from dcnet._base.timeline import Timeline, distinct, order_by, row_codes, starts_run
+from dcnet._base.timeline import Timeline, distinct, order_by, position_in, row_codes, starts_run
 from dcnet._data.network import Attributes, Network
 from dcnet._history.counts import Steps
 from dcnet._history.decay import Fading, subdivide
@@ -96,12 +96,14 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     dense |= len(of_pairs) < len(history) and risk_set == "all"
     if dyads is not None and not dense:
         dense = starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
-    presence = None if dense or listed_only else _presence(network)
+    tied = network.tied_pairs
+    dense &= tied is None
+    presence = None if dense or listed_only or tied is not None else _presence(network)
 
     def types(nodes: Attributes, n: int) -> Groups:
         if dense:
             return Groups(None, n)
-        if risk_set == "dyads":
+        if risk_set == "dyads" or tied is not None:
             return Groups(np.zeros(n, dtype=np.int64), 1)
         return _types(nodes, None if presence else network.window)
 
@@ -113,7 +115,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
         keys.append(dyads.timeline.key)
     if network.excluded is not None and not dense:
         keys.append(network.excluded.key)
-    exceptions = np.concatenate([np.empty(0, dtype=np.int64), *keys])
+    exceptions = np.concatenate([np.empty(0, dtype=np.int64), *(keys if tied is None else [tied])])
     if one_mode:
         reverses = exceptions % n_senders * n_senders + exceptions // n_senders
         exceptions = np.concatenate([exceptions, reverses, np.arange(n_senders) * (n_senders + 1)])
@@ -198,6 +200,9 @@ class _Pieces:
         is_cell = np.arange(index.n_slots) < index.n_cells
         if network.options.drops_loops:
             pairs[~is_cell & (i == j)] = 0
+        if network.tied_pairs is not None:
+            pairs[is_cell] = 0
+            index.own(pairs)[position_in(network.tied_pairs, index.exceptions) < 0] = 0
         owner, start, stop = Runs(None, index.n_slots), None, None
         if varies:
             slots, start, stop = self._cut(i, j, is_cell, np.flatnonzero(pairs))

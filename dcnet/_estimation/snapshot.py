@@ -66,12 +66,23 @@ def solve_local(
         risk = sample.risk_sets(spec.baseline).of_rows(local.rows)
         counts = np.bincount(risk.of_events, local.events.weighted(local.weights))
         problem = Problem(
-            sample.design, counts, local.margins, sample.effects, hold_gamma, risk=risk
+            sample.design,
+            counts,
+            local.margins,
+            sample.effects,
+            hold_gamma,
+            risk=risk,
+            held=sample.held,
         )
         return solve(problem, start, spec.control)
     design = local.weighting.design(sample.design.within(local.weighting.needs))
     problem = Problem(
-        design, local.weighting.exposure(design.pieces), local.margins, sample.effects, hold_gamma
+        design,
+        local.weighting.exposure(design.pieces),
+        local.margins,
+        sample.effects,
+        hold_gamma,
+        held=sample.held,
     )
     return solve(problem, start, spec.control)
 

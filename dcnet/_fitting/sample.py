@@ -68,6 +68,10 @@ class Sample:
     direction. A pair's rate is then the sum of its two directions. Until `history_complete`,
     history terms look back beyond the first event. With `amounts`, a row is one event of a size
     whose unit is arbitrary. `joint` has the columns of each term.
+
+    With `ties`, each "pair" or "dyad" has an effect, and only those with events are at risk. Local
+    fits take those effects from the pieces' weights, and keep the `held` coefficients that are
+    not NaN.
     """
 
     events: EventLog
@@ -81,6 +85,8 @@ class Sample:
     amounts: bool
     rich_panel: bool
     joint: tuple[Array, ...]
+    ties: str | None = None
+    held: Array | None = None
 
     def __getstate__(self) -> object:
         """Workers get the indices of the events too, so that no task sorts them again."""
@@ -160,7 +166,12 @@ class Sample:
         pieces = replace(self.design.pieces, values=self.design.pieces.values[kept])
         design = replace(self.design, pieces=pieces)
         return replace(
-            self, z=self.z[kept], design=design, scaling=self.scaling.take(kept), joint=()
+            self,
+            z=self.z[kept],
+            design=design,
+            scaling=self.scaling.take(kept),
+            joint=(),
+            held=None,
         )
 
     def with_spells_as_types(self) -> Sample:

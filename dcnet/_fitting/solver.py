@@ -54,8 +54,9 @@ class Start:
 class Problem:
     """Find ``mu = u[i] * v[j] * exposure * exp(z'gamma)`` with the given margins.
 
-    With `hold_gamma`, gamma stays at its start. With effects "fixed", u and v are `given`. With
-    `risk` sets, each tick has an effect too, and `exposure` has the ticks' weighted events.
+    With `hold_gamma`, gamma stays at its start, and otherwise at the `held` values that are not
+    NaN. With effects "fixed", u and v are `given`. With `risk` sets, each tick has an effect too,
+    and `exposure` has the ticks' weighted events.
     """
 
     design: PairDesign
@@ -65,6 +66,12 @@ class Problem:
     hold_gamma: bool = False
     given: Fitted | None = None
     risk: RiskSets | None = None
+    held: Array | None = None
+
+    @property
+    def free(self) -> Array:
+        """Mark the terms that are not held."""
+        return np.ones(len(self.margins.z), bool) if self.held is None else np.isnan(self.held)
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,7 @@ class Solution(Fitted):
     converged: bool
     point: Point
     found_projection: Projection | None
+    free: Array
 
     @cached_property
     def projection(self) -> Projection:
@@ -91,7 +99,7 @@ class Solution(Fitted):
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum(self.projection.information, self.point.system.rows.sum())
+        return Spectrum(self.projection.information, self.point.system.rows.sum(), self.free)
 
     def start(self) -> Start:
         """A start for a nearby problem."""
@@ -117,6 +125,8 @@ def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
 
 def _newton(problem: Problem, start: Start, control: Control) -> Solution:
     margins = problem.margins
+    if problem.held is not None and not problem.hold_gamma:
+        start = replace(start, gamma=np.where(problem.free, start.gamma, problem.held), rates=None)
     rates = start.rates if start.rates and start.rates.design is problem.design else None
     point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
@@ -142,7 +152,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
         if not np.isfinite(step.decrement):
             break
         if step.decrement <= goal:
-            return Solution(*step.taken(point, 1.0), True, point, step.projection)
+            return Solution(*step.taken(point, 1.0), True, point, step.projection, problem.free)
         guess = None if step.projection is None else step.projection.b
         found = _line_search(problem, point, step)
         if found is None:
@@ -151,7 +161,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
             found[0].system.coarse = point.system.coarse
         point, length = found
         radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
-    return Solution(point.gamma, point.u, point.v, False, point, None)
+    return Solution(point.gamma, point.u, point.v, False, point, None, problem.free)
 
 
 def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
@@ -220,7 +230,7 @@ class _Step:
         if problem.effects == "both":
             # Rows and columns have one total. The rounding between them must not pass for a score.
             scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
-        if problem.hold_gamma or len(point.gamma) == 0:
+        if problem.hold_gamma or not problem.free.any():
             (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-4)
             decrement = float(scores[0] @ a + scores[1] @ b)
             return cls(np.zeros(len(point.gamma)), a, b, decrement, False, None)
@@ -237,9 +247,9 @@ class _Step:
         if not np.isfinite(projection.information).all():
             return cls(point.gamma, a[-1], b[-1], np.nan, False, None)
         score = margins.z - projection.totals - explained[:-1]
-        gamma, decrement, was_cut = Spectrum(projection.information, margins.total).step(
-            score, radius
-        )
+        gamma, decrement, was_cut = Spectrum(
+            projection.information, margins.total, problem.free
+        ).step(score, radius)
         senders, receivers = a[-1] - gamma @ a[:-1], b[-1] - gamma @ b[:-1]
         return cls(gamma, senders, receivers, decrement + explained[-1], was_cut, projection)
 

@@ -12,11 +12,15 @@ _LOST_SHARE = 1e-10
 
 
 class Spectrum:
-    """The eigenvalues and directions of an information matrix."""
+    """The eigenvalues and directions of an information matrix, among the `free` terms."""
 
-    def __init__(self, information: Array, total: float) -> None:
+    def __init__(self, information: Array, total: float, free: Array | None = None) -> None:
         self.information = information
-        self.values, self.vectors = np.linalg.eigh(information)
+        if free is None or free.all():
+            self.values, self.vectors = np.linalg.eigh(information)
+        else:
+            self.values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
+            self.vectors = np.eye(len(free))[:, free] @ vectors
         self.floor = _LOST_SHARE * total
         self.informed = self.values > self.floor
 

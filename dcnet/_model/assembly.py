@@ -62,6 +62,7 @@ def record_of(
         amounts=meaning.counting != "events",
         rich_panel=meaning.rich_panel and network.axis.stepped,
         joint=built.terms.joint,
+        ties=options.ties,
     )
     if ledger.notes:
         warn(" ".join(ledger.notes), ValueWarning)

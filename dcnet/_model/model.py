@@ -142,6 +142,7 @@ class DCCoxNetwork(FromGroups, Model):
         rich_panel: bool | None = None,
         rows: str | None = None,
         groups: Hashable = None,
+        pair_effects: bool | str = False,
         **unknown: object,
     ) -> DCCoxNetwork:
         """Build the model from a formula and tables, which are never changed.
@@ -220,6 +221,10 @@ class DCCoxNetwork(FromGroups, Model):
         groups : str, optional
             The column that says which rows are one message, paper or meeting. Errors and tests
             then allow for them. `from_groups` makes such rows from a table of members.
+        pair_effects : bool or "symmetric"
+            Whether each ordered pair has an effect that is constant in time; "symmetric" gives one
+            to both directions. Pairs with no event then leave the sample. A term that is fixed in
+            time keeps only its change.
 
         Returns
         -------
@@ -240,7 +245,16 @@ class DCCoxNetwork(FromGroups, Model):
         """
         reject_keywords(unknown, DCCoxNetwork.from_formula)
         options = Options(
-            network, effects, self_loops, risk_set, missing, amounts, empty_steps, rich_panel, rows
+            network,
+            effects,
+            self_loops,
+            risk_set,
+            missing,
+            amounts,
+            empty_steps,
+            rich_panel,
+            rows,
+            pair_effects,
         )
         scope = namespace(eval_env)
         columns = sender, receiver, time

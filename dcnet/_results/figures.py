@@ -16,7 +16,10 @@ from dcnet._presentation.plot_gof import plot_gof
 from dcnet._presentation.plot_mixing import plot_mixing_curves, plot_mixing_table
 from dcnet._presentation.plot_network import plot_network
 from dcnet._record.records import FitRecord
-from dcnet._results.analyses import Analyses
+from dcnet._results.analyses.checks import Checks
+from dcnet._results.analyses.memory import Memory
+from dcnet._results.analyses.nodes import Nodes
+from dcnet._results.analyses.prediction import Prediction
 from dcnet._results.fit import Fit
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._values.ids import find_ids
@@ -54,7 +57,7 @@ def _fit_names(first: FitRecord, second: FitRecord) -> tuple[str, str]:
     return "this fit", "other fit"
 
 
-class Figures(Analyses):
+class Figures(Nodes, Checks, Memory, Prediction):
     """The plotting methods of the results.
 
     Each draws on `ax` (one Axes, or one for each panel), in `fig`, or in a new pyplot figure,

@@ -21,6 +21,15 @@ _FROM_TEXT: dict[str, tuple[type, Any]] = {
     "uuid": (uuid.UUID, uuid.UUID),
 }
 
+State = dict[str, Any]
+
+EVENT_FIELDS = "sender receiver time count group"
+
+
+def fields_of(source: Any, names: str) -> State:
+    values = {name: getattr(source, name) for name in names.split()}
+    return {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
+
 
 class NotPlain(TypeError):
     """A value that has no form in builtins."""

@@ -1,0 +1,1 @@
+"""The parts of the results that are computed from the events on demand."""

@@ -1,0 +1,83 @@
+"""The keys of the file format for evaluating the formula again."""
+
+from dcnet._data.network import EventLog, Marked
+from dcnet._formula.coding import Column
+from dcnet._formula.expressions import Rows
+from dcnet._formula.parse import Factor, Formula, Variable
+from dcnet._history.counts import Lookback
+from dcnet._simulation.feedback import Feedback
+from dcnet._storage.values import (
+    EVENT_FIELDS,
+    NotPlain,
+    State,
+    fields_of,
+    pack,
+    pack_column,
+    unpack,
+    unpack_column,
+)
+
+
+def feedback_state(feedback: Feedback) -> State:
+    formula, names, lost = feedback.formula, {}, list(feedback.lost_names)
+    for name, value in formula.names.items():
+        try:
+            names[name] = pack(value, strict=True)
+        except NotPlain:
+            lost.append(name)
+    return {
+        **fields_of(formula, "text terms offsets"),
+        **fields_of(feedback, "setting levels learnt is_predictable"),
+        "widths": {
+            k: fields_of(one, "width stepped stops half_life levels")
+            for k, one in feedback.widths.items()
+        },
+        "factors": [
+            fields_of(factor, "name code variables row_wise") for factor in formula.factors
+        ],
+        "variables": [tuple(map(pack, variable)) for variable in formula.variables],
+        "names": names,
+        "lost_names": tuple(lost),
+        "values": {k: pack_column(values) for k, values in feedback.population.values.items()},
+        "weights": feedback.population.weights,
+        "columns": [fields_of(column, "name term products") for column in feedback.columns],
+        "earlier": fields_of(feedback.earlier, EVENT_FIELDS),
+        "marked": feedback.marked and _marked(feedback.marked),
+    }
+
+
+def read_feedback(state: State) -> Feedback:
+    formula = Formula(
+        state["text"],
+        state["terms"],
+        tuple(Factor(**factor) for factor in state["factors"]),
+        tuple(Variable(*map(unpack, fields)) for fields in state["variables"]),
+        {name: unpack(value) for name, value in state["names"].items()},
+        state["offsets"],
+    )
+    return Feedback(
+        formula,
+        {k: Lookback(**one) for k, one in state["widths"].items()},
+        Rows({k: unpack_column(values) for k, values in state["values"].items()}, state["weights"]),
+        state["setting"],
+        state["levels"],
+        tuple(Column(**column) for column in state["columns"]),
+        EventLog(**state["earlier"]),
+        state["marked"] and _read_marked(state["marked"]),
+        state["learnt"],
+        state["lost_names"],
+        state.get("is_predictable", False),  # older pieces start at their event
+    )
+
+
+def _marked(marked: Marked) -> State:
+    columns = {name: pack_column(values) for name, values in marked.columns.items()}
+    return fields_of(marked, "modelled factors") | {
+        "log": fields_of(marked.log, EVENT_FIELDS),
+        "columns": columns,
+    }
+
+
+def _read_marked(state: State) -> Marked:
+    columns = {name: unpack_column(values) for name, values in state["columns"].items()}
+    return Marked(EventLog(**state["log"]), state["modelled"], state["factors"], columns)
