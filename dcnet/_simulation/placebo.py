@@ -1,0 +1,213 @@
+"""Placebos: the sample with its events in another order, and its history terms counted anew.
+
+Every pair keeps its total and every sender its clock, so lasting ties remain and memory does not.
+Events that only feed history terms stay where they are. Other covariates stay with their times.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._base.errors import InputError
+from dcnet._base.groups import Runs
+from dcnet._base.memory import require_memory
+from dcnet._base.timeline import distinct, order_by, starts_run
+from dcnet._data.members import in_groups
+from dcnet._data.network import EventLog, Options
+from dcnet._fitting.sample import Sample
+from dcnet._history.counts import Steps
+from dcnet._history.decay import Fading, subdivide
+from dcnet._pairs.design import PairDesign, PairIndex
+from dcnet._pairs.pieces import Pieces
+from dcnet._simulation.dealing import BySender, ByStep
+from dcnet._simulation.feedback import Feedback
+from dcnet._simulation.stand_ins import at_event_times
+
+CELLS = 10
+_LEAST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Placebo:
+    """`bare` is the sample without the cuts that history made, and `feedback` has its settings.
+
+    `events` are those that are dealt. If terms read marks, `marked` has each one's row among them.
+    """
+
+    bare: Sample
+    feedback: Feedback
+    options: Options
+    baseline: str
+    edges: Array
+    events: EventLog
+    marked: Array | None
+    dealer: BySender | ByStep
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        feedback: Feedback,
+        options: Options,
+        baseline: str,
+        cells: int | None = None,
+    ) -> Placebo:
+        """`feedback` has the settings of the sample's pieces, whose weights are kept."""
+        axis, events = sample.axis, sample.events
+        most = max(len(axis.steps) // _LEAST_STEPS, 1) if axis.stepped else CELLS
+        edges = axis.edges(cells or min(CELLS, most))
+        spans, setting = feedback.joined(sample.design.pieces)
+        bare = replace(sample, design=replace(sample.design, pieces=spans))
+        moves_steps = sample.rich_panel and events.group is None
+
+        rows = np.arange(len(events))
+        is_whole = moves_steps or sample.amounts or events.group is not None
+        if events.count is not None and not is_whole:
+            require_memory(200 * events.total, "Dealing out each event", "Pass amounts=True.")
+            rows = np.repeat(rows, events.count.astype(np.int64))
+            events = replace(events[rows], count=None)
+        marked, marks = None, []
+        if feedback.marked is not None:
+            own = np.flatnonzero(feedback.marked.modelled)
+            own = own[_by_content(sample, feedback.marked.log[own])]
+            marked = own[np.argsort(_by_content(sample, sample.events))][rows]
+            marks = [factor[marked] for factor in feedback.marked.factors.values()]
+        dealer = (
+            ByStep(bare, events, edges) if moves_steps else BySender.of(bare, events, marks, edges)
+        )
+        feedback = replace(feedback, setting=setting, is_predictable=True)
+        return cls(bare, feedback, options, baseline, edges, events, marked, dealer)
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        """A placebo in the sample's own units, ready for the baseline."""
+        return self.at(self.dealer.times(rng))
+
+    def at(self, times: Array) -> Sample:
+        """The sample if `events` had these times."""
+        moved, feedback = replace(self.events, time=times), self.feedback
+        if (marked := feedback.marked) is not None and self.marked is not None:
+            rows = np.append(stay := np.flatnonzero(~marked.modelled), self.marked)
+            log = EventLog(*map(np.append, _columns(marked.log[stay]), _columns(moved)))
+            rows, log = rows[order := np.argsort(log.time, kind="stable")], log[order]
+            factors = {key: factor[rows] for key, factor in marked.factors.items()}
+            marked = replace(marked, log=log, modelled=marked.modelled[rows], factors=factors)
+        sample = replace(self.bare, events=self._as_rows(moved))
+        feedback = replace(feedback, marked=marked)
+        history = feedback.observed(sample, self.options)
+        design, source = _with_exceptions(sample.design, history)
+        sample = replace(sample, design=design)
+        feedback = replace(feedback, setting=feedback.setting[source])
+        if self.baseline != "smooth" and feedback.fades:
+            return at_event_times(sample, feedback, self.options)[0]
+
+        index, spans, events = design.index, design.pieces, sample.events
+        slots = spans.owner.listed()
+        i, j = (side[slots].astype(np.int64) for side in index.stand_ins())
+        pairs = i * index.shape[1] + j
+        keys = [np.where((slots < index.n_cells) & (x.side is None), -1, pairs) for x in history]
+        span, start, stop, counts = _cut(sample, history, keys)
+        dates = np.empty(0) if index.presence is None else index.presence.dates
+        breaks, codes = np.unique(np.concatenate([start, stop, dates]), return_inverse=True)
+        pairs = events.sender * index.shape[1] + events.receiver
+        counts = [
+            np.append(x, y.at(pairs, events.time)) for x, y in zip(counts, history, strict=True)
+        ]
+        own = spans.timeline.row_at(sample.event_slots[0], sample.before_end(events.time))
+        every = np.append(span, own)
+        z = feedback.covariates(feedback.setting[every], np.column_stack(counts))
+        if np.isnan(z).any():
+            raise InputError(
+                "With the events in another order, a pair's history has a value for which the "
+                "formula has no value or no fitted level. Let the bins cover every value, or cap "
+                "the count with np.minimum."
+            )
+        z = z / sample.scaling.scale[:, None] - sample.scaling.offsets(i, j)[:, every]
+        pieces = Pieces(
+            np.ascontiguousarray(z[:, : len(span)]),
+            spans.weight[span],
+            Runs(slots[span], index.n_slots),
+            codes[: 2 * len(span)].reshape(2, -1),
+            breaks,
+        )
+        design = replace(design, pieces=pieces.compact())
+        return replace(sample, design=design, z=z[:, len(span) :].copy())
+
+    def _as_rows(self, events: EventLog) -> EventLog:
+        """Sort the events, and join those that were split."""
+        if events.group is not None:
+            return in_groups(events, events.group, self.bare.shape[1], self.options)
+        if events.count is not None or self.bare.events.count is None:
+            return events.in_order()
+        events = events[_by_content(self.bare, events)]
+        first = np.flatnonzero(starts_run(*_columns(events)))
+        return replace(events[first], count=1.0 * np.diff(first, append=len(events)))
+
+
+def _columns(log: EventLog) -> tuple[Array, Array, Array, Array]:
+    return log.sender, log.receiver, log.time, log.weighted(np.ones(len(log)))
+
+
+def _by_content(sample: Sample, log: EventLog) -> Array:
+    return np.lexsort((_columns(log)[3], sample.pair_keys(log.sender, log.receiver), log.time))
+
+
+def _with_exceptions(design: PairDesign, history: list[Steps]) -> tuple[PairDesign, Array]:
+    """Give each pair with a history a slot of its own. With that come the pieces' old rows."""
+    old, n = design.index, design.index.shape[1]
+    keys = [distinct(x.timeline.key) for x in history if x.side is None]
+    new = distinct(np.concatenate([old.exceptions[:0], *keys]))
+    slots = old.slots(*np.divmod(new, n))
+    new = new[(slots < old.n_cells) & (np.diff(design.pieces.owner.firsts)[slots] > 0)]
+    if len(new) == 0:
+        return design, np.arange(len(design.pieces.weight))
+    reverses = new % n * n + new // n if old.one_mode else new
+    exceptions = distinct(np.concatenate([old.exceptions, new, reverses]))
+    index = PairIndex(*old.types, exceptions, old.one_mode, old.presence)
+    i, j = np.divmod(exceptions, n)
+    cells, of_cells = design.pieces.of_slots(np.arange(old.n_cells))
+    own, of_own = design.of_pairs(i, j, old.slots(i, j))
+    slots = np.append(cells.owner.listed(), old.n_cells + own.owner.listed())
+    span = np.hstack([np.asarray(x.span) for x in (cells, own)])
+    kept = (span[1] > span[0]) & (index.pair_counts()[slots] > 0)
+    source = np.append(of_cells, of_own)[kept]
+    pieces = design.pieces.take(source)
+    pieces = replace(pieces, owner=Runs(slots[kept], index.n_slots), span=span[:, kept])
+    return PairDesign(index, pieces), source
+
+
+def _cut(
+    sample: Sample, history: list[Steps], keys: list[Array]
+) -> tuple[Array, Array, Array, list[Array]]:
+    """Cut the spans as a layout does: each piece's span, start and stop, and each term's values."""
+    axis, (opens, closes) = sample.axis, sample.design.pieces.bounds()
+    cuts = [(np.arange(len(opens)), opens), (np.arange(len(opens)), closes)]
+    for steps, own in zip(history, keys, strict=True):
+        span, time = steps.cuts(own, axis, distinct(sample.events.time))
+        is_inside = (time > opens[span]) & (time < closes[span])
+        cuts.append((span[is_inside], time[is_inside]))
+    span, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
+    span, time = span[order := order_by(span, time)], time[order]
+    first = np.flatnonzero((np.diff(span) == 0) & (np.diff(axis.elapsed(time)) > 0))
+    span, start, stop = span[first], time[first], time[first + 1]
+    counts = [x.at(own[span], start) for x, own in zip(history, keys, strict=True)]
+    fading = {
+        k: Fading(counts[k], own.half_life, own.levels)
+        for k, own in enumerate(x.lookback for x in history)
+        if own.half_life is not None and own.levels is not None
+    }
+    if fading:
+        parent, start, stop, faded = subdivide(start, stop, [*fading.values()], axis)
+        seen = axis.elapsed(stop) > axis.elapsed(start)
+        parent, start, stop = parent[seen], start[seen], stop[seen]
+        span, counts = span[parent], [x[parent] for x in counts]
+        for k, values in zip(fading, faded, strict=True):
+            counts[k] = values[seen]
+    for k, steps in enumerate(history):
+        if steps.lookback.grows:
+            middle = (start + stop) / 2
+            counts[k] = steps.of_rows(steps.rows_at(keys[k][span], start), middle)
+            counts[k] += (middle % 1 - 0.5) * axis.stepped
+    return span, start, stop, counts
