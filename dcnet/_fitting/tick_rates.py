@@ -26,6 +26,7 @@ class TickRates(Rates):
         self.sizes = [
             max(n, risk.ends[side].max(initial=0) + 1) for side, n in enumerate(self.index.shape)
         ]
+        self._present: dict[int, tuple[Array, Array]] = {}
 
     @property
     def is_fixed(self) -> bool:
@@ -60,7 +61,15 @@ class TickRates(Rates):
     def present(self, side: int, values: Array) -> Array:
         """The sum of the values of the nodes that are present, types by gaps."""
         _, count, spells = self.risk.gaps
-        return spells[side].covering(values).reshape(*values.shape[:-1], -1, count)
+        if self.index.presence is None:
+            return self.index.types[side].sum(values)[..., None]
+        # The effects are asked for again with every product.
+        if (known := self._present.get(side)) and known[0] is values:
+            return known[1]
+        sums = spells[side].covering(values).reshape(*values.shape[:-1], -1, count)
+        if values.ndim == 1:
+            self._present[side] = values, sums
+        return sums
 
     @cached_property
     def _rows(self) -> Groups:
@@ -94,4 +103,6 @@ class TickRates(Rates):
             return Groups(self.risk.ticks.sender, self.index.shape[0]).sum(by_tick)
         else:
             sums = table @ self.present(1, others) * Groups(gap, count).sum(weights)[..., None, :]
+        if self.index.presence is None:
+            return self.index.types[side].spread(sums[..., 0])
         return spells[side].within(sums.reshape(*sums.shape[:-2], -1))

@@ -11,13 +11,14 @@ from scipy import linalg
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather, reciprocal
+from dcnet._base.ranges import NodeRanges, Ranges
 from dcnet._data.network import EventLog
 from dcnet._fitting.effects import Absorbed, BySide, Margins
 from dcnet._fitting.leverage import Shares
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import NodeSystem, Projection, conjugate_gradients
 from dcnet._fitting.tick_rates import TickRates
-from dcnet._fitting.ticks import NodeRanges, Ranges, RiskSets, Ticks
+from dcnet._fitting.ticks import RiskSets, Ticks
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.rates import Rates, inner_products
 
@@ -38,7 +39,7 @@ class _Side:
     @cached_property
     def _stacked(self) -> NodeRanges:
         risk, side = self.rates.risk, self.side
-        return NodeRanges(risk.spans, self.factors, risk.ends[side], self.rates.sizes[side])
+        return NodeRanges(risk.changes(side), self.factors, self.rates.sizes[side])
 
     def by_tick(self, values: Array) -> Array:
         rates, ends = self.rates, (self.others, values) if self.side else (values, self.others)

@@ -13,73 +13,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups, gather
+from dcnet._base.groups import gather
 from dcnet._base.memory import require_memory
+from dcnet._base.ranges import NodeChanges, Ranges
 from dcnet._base.timeline import distinct, expand_ranges
 from dcnet._data.network import EventLog
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.pieces import Pieces
-
-
-def _running(weights: Array) -> Array:
-    """The sum before each position of the last axis, and then the whole sum."""
-    running = np.zeros((*weights.shape[:-1], weights.shape[-1] + 1))
-    np.cumsum(weights, axis=-1, out=running[..., 1:])
-    return running
-
-
-def _in_two(values: Array) -> tuple[Array, Array]:
-    """Parts on a grid so coarse that their sums are exact, and the small rest."""
-    large = 4 * np.abs(values).sum(axis=-1, keepdims=True)
-    coarse = (values + large) - large
-    return coarse, values - coarse
-
-
-@dataclass(frozen=True)
-class Ranges:
-    """Ranges [lo, hi) among `size` positions.
-
-    Rates can differ a billionfold, and a plain running sum would lose the small ones. `rough`
-    sums are plain.
-    """
-
-    lo: Array
-    hi: Array
-    size: int
-    rough: bool = False
-
-    def within(self, weights: Array) -> Array:
-        """For each range, the sum of its positions' weights."""
-        parts = map(_running, [weights] if self.rough else _in_two(weights))
-        sums = (gather(running, self.hi) - gather(running, self.lo) for running in parts)
-        return sum(sums, next(sums))
-
-    def covering(self, values: Array) -> Array:
-        """For each position, the sum of the values of the ranges that hold it."""
-        opening, closing = (Groups(ends, self.size + 1) for ends in (self.lo, self.hi))
-        parts = [values] if self.rough else _in_two(values)
-        sums = (np.cumsum(opening.sum(x) - closing.sum(x), axis=-1)[..., :-1] for x in parts)
-        return sum(sums, next(sums))
-
-
-class NodeRanges:
-    """The same two sums, rough and quick, for ranges that each have a node and a factor."""
-
-    def __init__(self, ranges: Ranges, factors: Array, nodes: Array, n_nodes: int) -> None:
-        where = np.append(ranges.lo, ranges.hi), np.tile(nodes, 2)
-        self.changes = sparse.coo_matrix(
-            (np.append(factors, -factors), where), (ranges.size + 1, n_nodes)
-        )
-        self.reader = self.changes.T
-
-    def within(self, weights: Array) -> Array:
-        return -(self.reader @ _running(weights).T).T
-
-    def covering(self, values: Array) -> Array:
-        return np.cumsum((self.changes @ values.T).T, axis=-1)[..., :-1]
 
 
 @dataclass(frozen=True)
@@ -180,7 +122,7 @@ class RiskSets:
         """Those of some of the events."""
         is_kept = np.zeros(len(self.ticks), dtype=bool)
         is_kept[self.of_events[rows]] = True
-        rank = np.append(np.int32(0), np.cumsum(is_kept, dtype=np.int32))
+        rank = np.append(0, np.cumsum(is_kept))
         lo, hi = gather(rank, self.spans.lo), gather(rank, self.spans.hi)
         own = np.flatnonzero(hi > lo)
         return replace(
@@ -188,10 +130,20 @@ class RiskSets:
             ticks=replace(self.ticks, keys=self.ticks.keys[is_kept]),
             of_events=rank[self.of_events[rows]],
             spans=Ranges(lo[own], hi[own], int(rank[-1])),
-            ends=gather(self.ends, own),
+            ends=gather(self.ends, own).astype(np.intp),
             z=gather(self.z, own),
             weight=self.weight[own],
         )
+
+    def changes(self, side: int) -> NodeChanges:
+        """Where the spans open and close, by their ends on one side."""
+        if side not in self._changes:
+            self._changes[side] = NodeChanges(self.spans, self.ends[side])
+        return self._changes[side]
+
+    @cached_property
+    def _changes(self) -> dict[int, NodeChanges]:
+        return {}
 
     @cached_property
     def gaps(self) -> tuple[Array, int, list[Ranges]]:
