@@ -10,7 +10,7 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather
 from dcnet._fitting.ticks import RiskSets
-from dcnet._pairs.rates import Rates
+from dcnet._pairs.rates import Rates, inner_products
 
 
 class TickRates(Rates):
@@ -106,3 +106,24 @@ class TickRates(Rates):
         if self.index.presence is None:
             return self.index.types[side].spread(sums[..., 0])
         return spells[side].within(sums.reshape(*sums.shape[:-2], -1))
+
+    def table_totals(self, weights: Array, u: Array, v: Array) -> Array:
+        """The sum of ``u[i] * v[j]`` in each cell, over the weighted ticks."""
+        return self.acting(weights, u) @ self.present(1, v).T
+
+    @cached_property
+    def _z_tables(self) -> Array:
+        return self.index.table(self.risk.table_z) * self.table
+
+    def table_z_sums(self, u: Array, v: Array) -> Array:
+        """The `table_sums` of the rates times each covariate."""
+        return self.table_sums(self._z_tables, u, v)
+
+    def table_z_margins(self, side: int, weights: Array, others: Array) -> Array:
+        """Their `table_margins`."""
+        return self.table_margins(side, self._z_tables, weights, others)
+
+    def table_z_squares(self, weights: Array, u: Array, v: Array) -> Array:
+        """The table's share of the sum of ``mu * z z'`` over the weighted ticks."""
+        cells = (self.table_totals(weights, u, v) * self.table).ravel()
+        return inner_products(self.risk.table_z, self.risk.table_z, cells)

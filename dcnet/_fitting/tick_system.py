@@ -149,14 +149,10 @@ class TickSystem(NodeSystem):
         return self.rates.of_spans * self.rates.at_ends(0, self.u) * self.rates.at_ends(1, self.v)
 
     @cached_property
-    def _z_tables(self) -> Array:
-        return self.rates.index.table(self.rates.risk.table_z) * self.rates.table
-
-    @cached_property
     def z_means(self) -> Array:
         """The covariates' mean at each tick."""
         sums = self.rates.risk.spans.covering(self.rates.risk.z * self._factors)
-        sums += self.rates.table_sums(self._z_tables, self.u, self.v)
+        sums += self.rates.table_z_sums(self.u, self.v)
         return sums * reciprocal(self.totals)
 
     def z_moments(self, rates: Rates, factor: Array | float = 1.0) -> tuple[BySide, Array, Array]:
@@ -170,15 +166,14 @@ class TickSystem(NodeSystem):
         exposure = risk.spans.within(jumps)
         margins = [np.zeros((len(risk.z), len(own))) for own in effects]
         for side in self.free:
-            sums = rates.table_margins(side, self._z_tables, jumps, effects[1 - side])
+            sums = rates.table_z_margins(side, jumps, effects[1 - side])
             sums -= np.reshape(
                 [self.sides[side].by_node(jumps * x) for x in self.z_means], sums.shape
             )
             masses = self.sides[side].factors * exposure
             margins[side] = effects[side] * (sums + rates.by_node(side, risk.z * masses))
-        cells = (rates.acting(jumps, self.u) @ rates.present(1, self.v).T * rates.table).ravel()
         squares = inner_products(risk.z, risk.z, self._factors * exposure)
-        squares += inner_products(risk.table_z, risk.table_z, cells)
+        squares += rates.table_z_squares(jumps, self.u, self.v)
         squares -= inner_products(self.z_means, self.z_means, self.counts * factor)
         return (margins[0], margins[1]), squares, self.z_means @ (self.counts * factor)
 
