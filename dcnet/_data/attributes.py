@@ -10,9 +10,10 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._base.timeline import Timeline, starts_run
+from dcnet._base.timeline import Timeline, distinct, starts_run
 from dcnet._data.network import Attributes
 from dcnet._data.timing import Timing, clash_error
+from dcnet._time.lags import Lag, Lagged, Name, column_of
 from dcnet._values.columns import (
     as_floats,
     column,
@@ -33,6 +34,7 @@ class NodeTable:
 
     `first_rows` has the first row of each node that is kept. `changing` names the columns in
     which some node has several values. `gaps` has the rows that kept nodes lost to missing values.
+    `lagged` has all rows as lag() reads them.
     """
 
     listed: pd.Index
@@ -41,6 +43,7 @@ class NodeTable:
     first_rows: pd.DataFrame
     changing: tuple[str, ...]
     gaps: Timeline | None
+    lagged: Lagged
 
     @property
     def labels(self) -> pd.Index:
@@ -102,7 +105,7 @@ def node_ids(nodes: pd.DataFrame, node: Any) -> pd.Series:
 def read_nodes(
     nodes: pd.DataFrame,
     node: Any,
-    used: Collection[str],
+    used: Collection[Name],
     events: tuple[pd.Series, Array],
     timing: Timing,
     missing: str,
@@ -121,29 +124,45 @@ def read_nodes(
             nodes, "nodes", position, (codes[codes >= 0], events[1][codes >= 0]), "error"
         )
     start, stop = timing.spans(nodes, "nodes", is_dated)
+    if is_dated:
+        start, stop = timing.finer_spans(nodes, "nodes", position, used) or (start, stop)
     order = np.lexsort((start, position))
     timeline = Timeline(position[order], start[order], stop[order])
     if len(clash := timeline.clashes()):
         names = first_few(listed[np.unique(timeline.key[clash])])
         raise clash_error(timeline, "nodes", names, is_dated)
-    lacking = np.zeros(len(nodes), dtype=bool)
-    for name in used:
-        lacking |= unusable(column(nodes, name, "nodes"))
+    absent = {name: unusable(column(nodes, column_of(name), "nodes"))[order] for name in used}
+    lags = {name: absent.pop(name) for name in used if isinstance(name, Lag)}
+    lagged = timing.lagged(timeline, "nodes", lags, is_dated, False)
+    pieces, lacking = lagged.timeline, np.zeros(len(lagged.own), dtype=bool)
+    for name, gap in absent.items():
+        lacking |= gap[lagged.own] & ~lagged.blank
         if lacking.any() and missing == "raise":
-            raise missing_error(name, "nodes", listed[np.unique(position[lacking])], "node")
-    kept = np.bincount(position[~lacking], minlength=len(listed)) > 0
+            raise missing_error(name, "nodes", listed[np.unique(pieces.key[lacking])], "node")
+    whole = ~lacking & ~lagged.blank
+    kept = np.bincount(pieces.key[whole], minlength=len(listed)) > 0
     code = np.where(kept, np.cumsum(kept) - 1, -1)
-    rows, gaps = order[~lacking[order]], None
-    if len(lost := order[(lacking & kept[position])[order]]):
-        gaps = Timeline(code[position[lost]], start[lost], stop[lost])
-        gaps = Attributes(gaps).in_whole_steps(timing.clock).timeline
+
+    def coded(chosen: Array) -> Timeline:
+        return Timeline(code[pieces.key[chosen]], pieces.start[chosen], pieces.stop[chosen])
+
+    rows, gaps, stays = order[lagged.own[whole]], None, kept[pieces.key]
+    if (lost := lacking & stays).any():
+        gaps = Attributes(coded(lost)).in_whole_steps(timing.clock).timeline
+        count = len(distinct(lagged.own[lost]))
         timing.notes.append(
-            f"Dropped {counted(len(lost), 'row')} of nodes with missing values, as not at risk."
+            f"Dropped {counted(count, 'row')} of nodes with missing values, as not at risk."
         )
     if len(rows) == 0:
-        raise InputError("nodes has no complete row. Check the table and the formula's columns.")
-    values = {name: plain_values(nodes[name].iloc[rows]) for name in used}
-    timeline = Timeline(code[position[rows]], start[rows], stop[rows])
+        cause = f" None has a value for {first_few(map(str, lags), quote=False)}." * bool(lags)
+        raise InputError(
+            f"nodes has no complete row.{cause} Check the table and the formula's columns."
+        )
+    values = {
+        name: plain_values(nodes[column_of(name)].iloc[order[lagged.rows_for(name)[whole]]])
+        for name in used
+    }
+    timeline, lagged = coded(whole), lagged.part(coded(stays), stays)
     first_rows = nodes.iloc[rows[starts_run(timeline.key)]].drop(columns=[node], errors="ignore")
     changing: tuple[str, ...] = ()
     if len(later := np.flatnonzero(~starts_run(timeline.key))):
@@ -152,7 +171,7 @@ def read_nodes(
         )
         changing = tuple(map(str, nodes.columns[(now != before).any(axis=0)]))
     attributes = Attributes(timeline, values).in_whole_steps(timing.clock)
-    return NodeTable(listed, code, attributes, first_rows, changing, gaps)
+    return NodeTable(listed, code, attributes, first_rows, changing, gaps, lagged)
 
 
 def colouring_columns(sides: Sequence[NodeTable]) -> dict[str, Any]:

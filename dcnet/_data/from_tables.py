@@ -30,6 +30,7 @@ from dcnet._data.roles import assign_roles
 from dcnet._data.selection import Selector
 from dcnet._data.timing import Spells, Timing, has_spells
 from dcnet._time.dates import TimeCode
+from dcnet._time.lags import Lag, Name, column_of
 from dcnet._values.columns import column, require_name
 from dcnet._values.frames import require_frame
 from dcnet._values.ids import absent_ids, distinct_ids, find_ids, gather_ids
@@ -155,7 +156,7 @@ def _with_counts(events: pd.DataFrame, counts: Any) -> pd.DataFrame:
 
 def read_network(
     tables: Tables,
-    used: Mapping[str, Collection[str]],
+    used: Mapping[str, Collection[Name]],
     options: Options,
     window: Any,
     dyad_fill: Any,
@@ -180,7 +181,10 @@ def read_network(
         if key != (None, None)
     }
     named = np.any([chosen & table.complete, *(x for x in marks.values() if x is not None)], axis=0)
-    timing = Timing(tables.spells, tables.columns[2], table.clock, notes)
+    timing = Timing(tables.spells, tables.columns[2], table, options, notes)
+    if table.clock.step and any(isinstance(x, Lag) for names in used.values() for x in names):
+        steps = table.clock.describe_step()
+        ledger.guess("time_step", f"steps of {steps}, which k in lag() and lead() counts")
     sides = _read_sides(tables, table, named, timing, used, options)
     labels = Labels(sides[0].labels, sides[1].labels, table.clock, tables.columns)
     log, lost_nodes = _code_events(table, sides, labels, options, tables.pairs)
@@ -189,7 +193,8 @@ def read_network(
         log = replace(log, count=as_shares(log, group, chosen, options))
     spells = sides[0].attributes.timeline, sides[1].attributes.timeline
     risk = RiskSet(options, len(labels.receivers), spells, (sides[0].gaps, sides[1].gaps))
-    is_filled = dyad_fill is not None
+    risk = replace(risk, lagged=(sides[0].lagged, sides[1].lagged))
+    is_filled, fill = dyad_fill is not None, fill_values(dyad_fill, used["dyad"])
     listed = _read_dyads(
         tables, table, log, sides, used["dyad"], is_filled, timing, options, labels
     )
@@ -200,6 +205,7 @@ def read_network(
             dyads=Attributes(listed.timeline, {}, lacking).in_whole_steps(table.clock),
             exhaustive=options.risk_set == "dyads" or not is_filled,
             n_dated_rows=len(listed.table) * listed.is_dated,
+            lagged=(*risk.lagged, listed.lagged),
         )
     reads_history = any(where is None for _, where in history)
     roles = assign_roles(table, log, lost_nodes, risk, window, reads_history, labels, ledger)
@@ -209,7 +215,7 @@ def read_network(
         times = table.clock.nameable_step(np.nan_to_num(log.time))
         keys, left_out = np.where(table.has_place, risk.keys(log), -1), ~chosen & roles.is_panel
         barred = listed.barred(keys, times, left_out, counts, options.missing, notes)
-        dyads = listed.attributes(barred).in_whole_steps(table.clock)
+        dyads = listed.attributes(barred, fill).in_whole_steps(table.clock)
     if tables.nodes is None and options.effects != "both" and not roles.is_panel:
         ends = (table.sender, log.sender), (table.receiver, log.receiver)
         if len(ids := gather_ids([own[(code < 0) & table.complete] for own, code in ends])):
@@ -231,7 +237,7 @@ def read_network(
         senders=sides[0].attributes,
         receivers=sides[1].attributes,
         dyads=dyads,
-        dyad_fill=fill_values(dyad_fill, used["dyad"]),
+        dyad_fill=fill,
         axis=roles.axis,
         options=options,
         labels=labels,
@@ -258,17 +264,18 @@ def _read_sides(
     events: EventTable,
     named: Array,
     timing: Timing,
-    used: Mapping[str, Collection[str]],
+    used: Mapping[str, Collection[Name]],
     options: Options,
 ) -> _Sides:
     """Without a table of nodes, they are those of the dyads and of the `named` rows of events."""
     ends = events.sender, events.receiver
 
-    def read(table: pd.DataFrame, names: Collection[str], side: int) -> NodeTable:
+    def read(table: pd.DataFrame, names: Collection[Name], side: int) -> NodeTable:
         rows = events.has_place if timing.has_times(table) else slice(0)
         seen = ends[side][rows], events.time[rows]
         return read_nodes(table, tables.node, names, seen, timing, options.missing)
 
+    both = sorted({*used["sender"], *used["receiver"]}, key=str)
     mentions = [[ids if named.all() else ids[named]] for ids in ends]
     if tables.dyads is not None:
         for k, keyword in enumerate(("sender", "receiver")):
@@ -276,7 +283,7 @@ def _read_sides(
             mentions[k].append(ids[~tables.spare_dyads])
     for table, own in zip(tables.nodes or (), mentions, strict=False):
         every = mentions[0] + mentions[1] if options.one_mode else own
-        refuse_row_numbers(table, tables.node, {*used["sender"], *used["receiver"]}, every)
+        refuse_row_numbers(table, tables.node, set(map(column_of, both)), every)
     if tables.nodes is None:
         groups = [mentions[0] + mentions[1]] if options.one_mode else mentions
         frames = [pd.DataFrame({tables.node: gather_ids(group)}) for group in groups]
@@ -285,7 +292,7 @@ def _read_sides(
     else:
         frames = list(tables.nodes)
     if options.one_mode:
-        side = read(frames[0], sorted({*used["sender"], *used["receiver"]}), 0)
+        side = read(frames[0], both, 0)
         return side, side
     return read(frames[0], used["sender"], 0), read(frames[1], used["receiver"], 1)
 
@@ -341,7 +348,7 @@ def _read_dyads(
     events: EventTable,
     log: EventLog,
     sides: _Sides,
-    used: Collection[str],
+    used: Collection[Name],
     is_filled: bool,
     timing: Timing,
     options: Options,

@@ -14,6 +14,7 @@ from dcnet._base.errors import InputError, check_flag, check_option, first_few
 from dcnet._base.timeline import Timeline, distinct, starts_run
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
+from dcnet._time.lags import Name
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Attributes:
     """Rows of values for nodes or pairs. `barred` rows take their pair out of the risk set."""
 
     timeline: Timeline
-    values: dict[str, Any] = field(default_factory=dict)
+    values: dict[Name, Any] = field(default_factory=dict)
     barred: Array | None = None
 
     @classmethod
@@ -234,7 +235,7 @@ class Network:
     labels: Labels
     counting: str
     dyads: Attributes | None = None
-    dyad_fill: dict[str, Any] | None = None
+    dyad_fill: dict[Name, Any] | None = None
     node_columns: dict[str, Any] = field(default_factory=dict)
     changing: tuple[str, ...] = ()
     marked: Marked | None = None

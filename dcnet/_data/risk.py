@@ -7,13 +7,7 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.timeline import Timeline
 from dcnet._data.network import Attributes, EventLog, Options, pair_keys
-
-
-def _n_holding(timeline: Timeline, times: Array) -> Array:
-    """The number of rows that hold at each time."""
-    begun = np.searchsorted(np.sort(timeline.start), times, "right")
-    ended = np.searchsorted(np.sort(timeline.stop), times, "right")
-    return np.asarray(begun - ended)
+from dcnet._time.lags import Lagged, n_holding
 
 
 @dataclass(frozen=True)
@@ -21,7 +15,8 @@ class RiskSet:
     """The spells of the senders and of the receivers, and the `gaps` in each side's attributes.
 
     If `dyads` are `exhaustive`, no other pair is at risk. `n_dated_rows` counts the rows of that
-    table if each has a time.
+    table if each has a time. `lagged` has the rows of the senders, of the receivers and of any
+    dyads as lag() reads them.
     """
 
     options: Options
@@ -31,6 +26,7 @@ class RiskSet:
     dyads: Attributes | None = None
     exhaustive: bool = False
     n_dated_rows: int = 0
+    lagged: tuple[Lagged, ...] = ()
 
     def keys(self, log: EventLog) -> Array:
         return pair_keys(log.sender, log.receiver, self.n_receivers, self.options.undirected)
@@ -56,10 +52,19 @@ class RiskSet:
             found |= (row >= 0) & self.dyads.barred[row]
         return found
 
+    def lacks_lags(self, log: EventLog) -> Array:
+        """Mark the rows for which a lag() or lead() has no value."""
+        found = np.zeros(len(log), dtype=bool)
+        if any(table.sources for table in self.lagged):
+            keys = log.sender, log.receiver, self.keys(log)
+            for table, own in zip(self.lagged, keys, strict=False):
+                found |= table.lacks(own, np.nan_to_num(log.time))
+        return found & ~np.isnan(log.time)
+
     def size(self, times: Array) -> int:
         """The number of ordered pairs at risk, summed over the times; at most that, with spells."""
-        senders, receivers = (_n_holding(timeline, times) for timeline in self.nodes)
+        senders, receivers = (n_holding(timeline, times) for timeline in self.nodes)
         sizes = senders * (receivers - self.options.drops_loops)
         if self.dyads is not None and self.exhaustive:
-            sizes = np.minimum(sizes, _n_holding(self.dyads.timeline, times))
+            sizes = np.minimum(sizes, n_holding(self.dyads.timeline, times))
         return int(sizes.sum())

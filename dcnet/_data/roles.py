@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._base.errors import InputError, counted
+from dcnet._base.errors import InputError, counted, first_few
 from dcnet._base.timeline import Timeline, distinct, row_codes
 from dcnet._data.events import EventTable
 from dcnet._data.meaning import Ledger
@@ -113,6 +113,14 @@ def assign_roles(
         sample.leave(rows, reason, note)
     note = 'Dropped {}; self_loops="keep" puts them in the model.'
     sample.leave(loops, "as self-loops", note, "self-loop")
+    sample.leave(unlagged := risk.lacks_lags(log), "with no value for a lag or lead")
+    if not sample.used.any() and unlagged.any():
+        names = {str(lag): None for table in risk.lagged for lag in table.sources}
+        unit = f" One step is {labels.clock.describe_step()}." if labels.clock.step else ""
+        raise InputError(
+            f"No row of events has a value for {first_few(names, quote=False)}.{unit} Choose a k "
+            "that leads to a time which the table has; a gap is not bridged."
+        )
     note = "Dropped {} with missing covariates; they still feed history terms."
     sample.leave(risk.lacks_values(log), "for missing covariates", note)
 
@@ -126,7 +134,7 @@ def assign_roles(
         # A subset that takes part of a cell, such as one product, says what the outcome is.
         if not (n_chosen * cells.count(~chosen)).any():
             feed = placed & table.complete
-    axis = observed_axis(table, sample.used, window, is_panel, options, ledger)
+    axis = observed_axis(table, sample.used, window, is_panel, risk, ledger)
     outside = ~((log.time >= axis.window[0]) & (log.time <= axis.window[1]))
     note = "Left out {} outside the window; earlier ones still feed history terms."
     sample.leave(outside, "outside the window", note)
@@ -137,7 +145,7 @@ def assign_roles(
             _leave_single_directions(sample, cells, options, labels)
         emptied = log[cells.first[cells.count(sample.used) == 0]]
         at_risk = axis.covers(emptied.time) & risk.holds(emptied) & ~risk.lacks_values(emptied)
-        emptied = emptied[at_risk]
+        emptied = emptied[at_risk & ~risk.lacks_lags(emptied)]
         n_unplaced = int((chosen & ~table.has_place).sum()) * (share < 1)
         _report_kind(kind, share, emptied, n_unplaced, options, labels, ledger)
         if is_panel and len(emptied):

@@ -1,6 +1,8 @@
 """When the rows of a table of nodes or dyads hold."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,14 @@ import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, first_few
-from dcnet._base.timeline import Timeline, distinct
+from dcnet._base.timeline import Timeline, distinct, row_codes
+from dcnet._data.events import EventTable
+from dcnet._data.meaning import comes_in_waves, row_sizes
+from dcnet._data.network import Options
 from dcnet._time.clock import Clock
+from dcnet._time.lags import ALWAYS, Lag, Lagged, Name
 from dcnet._time.steps import find_calendar_step
+from dcnet._time.time_step import with_step
 from dcnet._values.columns import column
 
 Spells = tuple[Any, Any] | None
@@ -27,8 +34,13 @@ class Timing:
 
     spells: Spells
     time: Any
-    clock: Clock
+    events: EventTable
+    options: Options
     notes: list[str]
+
+    @property
+    def clock(self) -> Clock:
+        return self.events.clock
 
     def has_times(self, table: pd.DataFrame) -> bool:
         return self.time in table.columns and not has_spells(table, self.spells)
@@ -121,6 +133,59 @@ class Timing:
                 f"(columns {self.spells}). A spell is [start, stop); correct or remove them."
             )
         return bounds[0], bounds[1]
+
+    def finer_spans(
+        self, table: pd.DataFrame, name: str, keys: Array, used: Collection[Name]
+    ) -> tuple[Array, Array] | None:
+        """For lags, the table's own steps, if a key has several within one of the events'."""
+        lags, clock = [x for x in used if isinstance(x, Lag)], replace(self.clock, period=None)
+        if not lags or clock.step is None or self.events.binned:
+            return None
+        own, label = replace(clock, step=None), f"Column {self.time!r} of {name}"
+        times = own.to_floats(table[self.time], label)
+        if not (known := np.isfinite(times) & (keys >= 0)).any():
+            return None
+        keys, steps = keys[known], np.floor(clock.in_steps(times[known]))
+        sizes = [len(row_codes([keys, x], len(keys))[1]) for x in (steps, times[known])]
+        own = with_step(own, times[known], np.inf, "auto")
+        if sizes[0] == sizes[1] or own.step is None:
+            return None
+        if any(isinstance(k, Real) for lag in lags for _, k in lag.calls):
+            self.notes.append(
+                f"{name} has steps of {own.describe_step()}, but k in lag() and lead() counts "
+                f"those of the events, of {clock.describe_step()}. To leave no doubt, give a "
+                'width such as "4Y", or pass time_step=.'
+            )
+        first, spans = np.floor(own.in_steps(times[known])), np.full((2, len(table)), np.nan)
+        spans[:, known] = [clock.to_floats(own.to_index(first + k), label) for k in (0, 1)]
+        return spans[0], spans[1]
+
+    def lagged(
+        self, rows: Timeline, name: str, gaps: Mapping[Lag, Array], is_dated: bool, is_filled: bool
+    ) -> Lagged:
+        """Cut a table's rows for its lags. `gaps` marks those that lack each lag's column."""
+        if gaps and not rows.varies:
+            self.notes.append(
+                f"The rows of {name} hold throughout, so {first_few(map(str, gaps), quote=False)} "
+                f"equals its column. For change, give {name} the column {self.time!r} or spells."
+            )
+        filled, times = ALWAYS if is_filled else None, self.events.time
+        if gaps and is_filled and is_dated:
+            filled = self._covered(rows)
+        return Lagged.of(rows, gaps, self.clock, times, is_dated, filled)
+
+    def _covered(self, rows: Timeline) -> Timeline:
+        """The time about which dated rows or the events tell anything, even by omission."""
+        events, empty_steps = self.events, self.options.empty_steps
+        times, sizes = events.time[events.has_place], row_sizes(events.count, events.counting)
+        skips = empty_steps == "unobserved"
+        if empty_steps is None and not events.binned:
+            skips = comes_in_waves(times, None if sizes is None else sizes[events.has_place])
+        reach = 0.5 * (self.clock.step is not None)
+        start, stop = np.append(rows.start, times - reach), np.append(rows.stop, times + reach)
+        if not (skips and reach):
+            start, stop = start.min(keepdims=True), stop.max(keepdims=True)
+        return Timeline(np.zeros(len(start), dtype=np.int64), start, stop)
 
 
 def clash_error(timeline: Timeline, table: str, offenders: str, is_dated: bool) -> InputError:

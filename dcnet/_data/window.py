@@ -11,6 +11,7 @@ from dcnet._base.timeline import distinct
 from dcnet._data.events import EventTable
 from dcnet._data.meaning import Ledger, comes_in_waves, row_sizes, skips_empty_steps
 from dcnet._data.network import Network, Options
+from dcnet._data.risk import RiskSet
 from dcnet._time.axis import Axis
 from dcnet._time.clock import Clock
 from dcnet._time.steps import MAX_STEPS
@@ -42,6 +43,17 @@ def _bounds(window: Any, clock: Clock, ends: Array) -> Array:
         end = clock.to_floats(stop + 1, "window")[0]
         bounds[1] = end if clock.step is None else max(bounds[1], np.ceil(end - 1e-6) - 1)
     return np.array(bounds)
+
+
+def _with_values(bounds: Array, risk: RiskSet, clock: Clock) -> Array:
+    """Move the bounds in from a time at which a lag has no value for any pair."""
+    start, stop = bounds
+    for blind in (spans for table in risk.lagged for spans in table.blind):
+        start = blind.stop[(blind.start <= start) & (start < blind.stop)].max(initial=start)
+        if len(last := blind.start[(blind.start <= stop) & (stop <= blind.stop)]):
+            is_after = clock.step is not None and stop in blind.stop
+            stop = stop if is_after else clock.nameable_step(last - (clock.step is not None))[0]
+    return np.array([start, stop])
 
 
 def _whole_steps(table: EventTable, shown: Array, bounds: Array) -> Axis | None:
@@ -95,7 +107,7 @@ def _unobserved(
 
 
 def observed_axis(
-    table: EventTable, used: Array, window: Any, is_panel: bool, options: Options, ledger: Ledger
+    table: EventTable, used: Array, window: Any, is_panel: bool, risk: RiskSet, ledger: Ledger
 ) -> Axis:
     """The time observed. By default it spans the `used` rows, those with a count of zero too."""
     if not used.any():
@@ -103,6 +115,7 @@ def observed_axis(
     clock, times, axis = table.clock, table.time[used], None
     ends = times.min(), times.max()
     bounds = _bounds(window, clock, clock.nameable_step(np.array(ends)))
+    bounds = _with_values(bounds, risk, clock)
     if np.isfinite(bounds).all() and clock.step is not None:
         axis = _whole_steps(table, times if is_panel else table.time[table.has_place], bounds)
     elif np.isfinite(bounds).all() and bounds[1] > bounds[0]:
@@ -115,7 +128,9 @@ def observed_axis(
             "finite, positive length, or millions of steps. Pass window=(start, stop) with start "
             "before stop, or time_step= for a single step."
         )
-    observed = ~_unobserved(axis.steps, table, used, is_panel, options, ledger)
+    observed = ~_unobserved(axis.steps, table, used, is_panel, risk.options, ledger)
+    for lagged in risk.lagged:
+        observed &= ~lagged.is_blind(axis.steps)
     if not observed.any():
         return axis
     # Skipped steps at either end are simply outside the window.

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
 from dcnet._base.groups import gather
+from dcnet._data.dyads import with_fill
 from dcnet._data.network import Network
 from dcnet._design.identify import identify
 from dcnet._design.layout import Layout, lay_out, require_room
@@ -21,6 +21,7 @@ from dcnet._formula.parse import Formula
 from dcnet._history.counts import Lookback
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.scaling import Scaling
+from dcnet._time.lags import Lag, Name
 from dcnet._values.columns import fingerprint
 
 _LARGEST_OFFSET = 100
@@ -178,29 +179,19 @@ def _fingerprints(network: Network, layout: Layout) -> dict[str, Array]:
     """For each column of dyads, a short hash of its value in each piece."""
     found, n_rows = {}, layout.at_risk.sum()
     for name in network.dyads.values if network.dyads else ():
+        if isinstance(name, Lag):
+            continue
         hashes = fingerprint(_dyad_values(network, name))
         found[name] = np.zeros(len(layout.at_risk), dtype=np.uint16)
         found[name][layout.at_risk] = hashes[layout.sources.dyad][:n_rows]
     return found
 
 
-def _dyad_values(network: Network, name: str) -> Any:
+def _dyad_values(network: Network, name: Name) -> Any:
     """A column of dyads and then any fill value, which row -1 reads."""
     assert network.dyads is not None
-    values = network.dyads.values[name]
-    if network.dyad_fill is None:
-        return values
-    fill = network.dyad_fill[name]
-    if isinstance(values, pd.Categorical):
-        levels = [*values.categories] if fill in values.categories else [fill, *values.categories]
-        return pd.Categorical([*values, fill], levels, ordered=values.ordered)
-    if isinstance(fill, str) != isinstance(values[0], str):
-        raise InputError(
-            f"dyad_fill={fill!r} does not suit column {name!r} of dyads, which holds values such "
-            f"as {first_few(values[:1])}. Pass a dictionary with a value for each column."
-        )
-    keeps_type = values.dtype == object or (values.dtype == bool and fill in (0, 1))
-    return np.append(values, np.array([fill], dtype=values.dtype if keeps_type else None))
+    values, fill = network.dyads.values[name], network.dyad_fill
+    return values if fill is None else with_fill(values, fill[name], name)
 
 
 def _require_defined(

@@ -6,6 +6,8 @@ import copy
 import tokenize
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from dcnet._base.errors import InputError, suggestion, warn
 from dcnet._formula.helpers import STATIC_HELPERS, check_history_arguments
 from dcnet._history.terms import ALL_TERMS, TERMS
+from dcnet._time.lags import SHIFTS, Lag, Name, column_of
 
 SIDES = {"_i": "sender", "_j": "receiver"}
 STANDARD_NAMES: dict[str, Any] = {
@@ -29,10 +32,13 @@ _ROW_WISE = (np.where, np.clip, np.round, abs, patsy.builtins.I)
 
 
 class Variable(NamedTuple):
-    """What a formula reads: a "sender", "receiver" or "dyad" column, or a "history" term."""
+    """What a formula reads: a "sender", "receiver" or "dyad" column, or a "history" term.
+
+    The `name` of a column inside lag() or lead() is a `Lag`.
+    """
 
     source: str
-    name: str
+    name: Any
     width: Any = None
     half_life: Any = None
     weight: Any = None
@@ -82,7 +88,7 @@ class Formula:
     names: dict[str, Any]
     offsets: tuple[int, ...] = ()
 
-    def used(self) -> dict[str, list[str]]:
+    def used(self) -> dict[str, list[Name]]:
         """The columns read, by source."""
         return {
             source: [variable.name for variable in self.variables if variable.source == source]
@@ -99,7 +105,8 @@ class Formula:
 
     def attributes(self, factors: Sequence[int]) -> tuple[str, ...]:
         """The columns of nodes that the factors read."""
-        return tuple(sorted({x.name for x in self.read_by(factors) if x.source in SIDES.values()}))
+        names = (x.name for x in self.read_by(factors) if x.source in SIDES.values())
+        return tuple(sorted(set(map(column_of, names))))
 
     def sources(self, factors: Sequence[int]) -> set[str]:
         """Where the factors' variables come from."""
@@ -173,6 +180,7 @@ class _Resolver(ast.NodeTransformer):
         self.names: dict[str, Any] = {}
         self.offsets: list[str] = []
         self.side: str | None = None  # set while reading a helper's argument
+        self.shifts: tuple[tuple[str, Any], ...] = ()  # the calls of lag() and lead() around it
 
     def resolve(self, typed: str) -> Factor:
         try:
@@ -205,6 +213,13 @@ class _Resolver(ast.NodeTransformer):
         return is_named and not callable(self.environment.get("offset"))
 
     def _look_up(self, variable: Variable) -> ast.expr:
+        if self.shifts and variable.source == "history":
+            raise InputError(
+                f"{self.shifts[0][0]}() in {self.typed!r} takes columns of nodes and dyads, not a "
+                "history term. For older events, subtract two widths: I(inertia(2) - inertia(1))."
+            )
+        if self.shifts:
+            variable = variable._replace(name=Lag(variable.name, self.shifts))
         if variable not in self.variables:
             self.variables.append(variable)
         self.read.append(self.variables.index(variable))
@@ -265,7 +280,7 @@ class _Resolver(ast.NodeTransformer):
                 "no event. Put it in nodes or dyads, or select events with subset=."
             )
         choices = [f"{column}{end}" for end, side in SIDES.items() for column in columns[side]]
-        choices += [*columns["dyad"], *STATIC_HELPERS, *ALL_TERMS]
+        choices += [*columns["dyad"], *STATIC_HELPERS, *ALL_TERMS, *SHIFTS]
         return InputError(
             f"{where} is not a column of nodes (with _i or _j) or of dyads, nor a helper or one "
             f"of your variables.{suggestion(name, choices)} Check the spelling and the tables."
@@ -305,6 +320,8 @@ class _Resolver(ast.NodeTransformer):
         is_users = name in self.bound or callable(self.environment.get(name or ""))
         if name in ALL_TERMS and (name in TERMS or not is_users):
             return self._history_helper(name, node)
+        if name in SHIFTS and not is_users:
+            return self._shifted(name, node)
         row_wise = self.row_wise
         called = None
         if name is not None and name not in self.bound:
@@ -338,6 +355,27 @@ class _Resolver(ast.NodeTransformer):
     def _quoted(self, name: str) -> ast.expr:
         if (found := self._column(name)) is None:
             raise self._unknown(name)
+        return found
+
+    def _shifted(self, name: str, node: ast.Call) -> ast.expr:
+        """The expression, with each of its columns read at another time."""
+        given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        is_call = node.args and len(given) < 2 and all(x.arg == "k" for x in node.keywords)
+        k = self._constant(given[0]) if is_call and given else 1
+        is_number = isinstance(k, Real) and not isinstance(k, bool | np.timedelta64)
+        is_width = isinstance(k, str | timedelta | np.timedelta64 | pd.DateOffset)
+        outer, n_read = self.shifts, len(self.read)
+        if is_call and (0 <= float(k) < np.inf if is_number else is_width):
+            k = k.item() if is_number and isinstance(k, np.generic) else k
+            self.shifts = ((name, k), *outer)
+            found = self.visit(node.args[0])
+            self.shifts = outer
+        if len(self.read) == n_read:
+            raise InputError(
+                f"{name}() in {self.typed!r} takes a column of nodes or dyads, and k: a number of "
+                'steps that is not negative, or a width. Write lag(gdp_i), lag(rta, "4Y") or '
+                "lead(rta, 2)."
+            )
         return found
 
     def _static_helper(self, name: str, node: ast.Call) -> ast.expr:

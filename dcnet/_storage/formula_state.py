@@ -1,5 +1,7 @@
 """The keys of the file format for evaluating the formula again."""
 
+from typing import Any
+
 from dcnet._data.network import EventLog, Marked
 from dcnet._formula.coding import Column
 from dcnet._formula.expressions import Rows
@@ -16,6 +18,7 @@ from dcnet._storage.values import (
     unpack,
     unpack_column,
 )
+from dcnet._time.lags import Lag
 
 
 def feedback_state(feedback: Feedback) -> State:
@@ -51,7 +54,7 @@ def read_feedback(state: State) -> Feedback:
         state["text"],
         state["terms"],
         tuple(Factor(**factor) for factor in state["factors"]),
-        tuple(Variable(*map(unpack, fields)) for fields in state["variables"]),
+        tuple(_read_variable(*map(unpack, fields)) for fields in state["variables"]),
         {name: unpack(value) for name, value in state["names"].items()},
         state["offsets"],
     )
@@ -68,6 +71,10 @@ def read_feedback(state: State) -> Feedback:
         state["lost_names"],
         state.get("is_predictable", False),  # older pieces start at their event
     )
+
+
+def _read_variable(source: str, name: Any, *rest: Any) -> Variable:
+    return Variable(source, Lag(*name) if isinstance(name, tuple) else name, *rest)
 
 
 def _marked(marked: Marked) -> State:
