@@ -8,6 +8,7 @@ from dcnet._results.comparison import compare
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._results.hypothesis import NetworkTestResults
 from dcnet._results.point import PointResults
+from dcnet._results.prediction import PredictionResults
 from dcnet._results.results import DCCoxNetworkResults
 from dcnet._simulation.from_parameters import simulate
 from dcnet._storage import load
@@ -20,6 +21,7 @@ __all__ = [
     "InputError",
     "NetworkTestResults",
     "PointResults",
+    "PredictionResults",
     "__version__",
     "compare",
     "datasets",

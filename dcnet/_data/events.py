@@ -119,15 +119,15 @@ def read_events(
     )
 
 
-def read_pairs(pairs: pd.DataFrame, labels: Labels, axis: Axis) -> EventLog:
+def read_pairs(pairs: pd.DataFrame, labels: Labels, axis: Axis, table: str = "pairs") -> EventLog:
     """Code pairs and times that a fit is asked about, in their given order."""
     names, standard = labels.columns, ("sender", "receiver", "time")
     if set(standard) <= set(pairs) and not set(names) <= set(pairs):
         names = standard
-    sender, receiver, time = (column(pairs, name, "pairs") for name in names)
+    sender, receiver, time = (column(pairs, name, table) for name in names)
     remedy = "The model has effects only for the nodes that it was fitted to."
     return EventLog(
-        code_ids(sender, labels.senders, f"Column {names[0]!r} of pairs", remedy),
-        code_ids(receiver, labels.receivers, f"Column {names[1]!r} of pairs", remedy),
-        axis.step_at(labels.clock.inside(time, axis.limits, f"Column {names[2]!r} of pairs")),
+        code_ids(sender, labels.senders, f"Column {names[0]!r} of {table}", remedy),
+        code_ids(receiver, labels.receivers, f"Column {names[1]!r} of {table}", remedy),
+        axis.step_at(labels.clock.inside(time, axis.limits, f"Column {names[2]!r} of {table}")),
     )

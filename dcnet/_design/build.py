@@ -15,6 +15,7 @@ from dcnet._design.layout import Layout, lay_out, require_room
 from dcnet._design.lookbacks import history_terms, in_own_units
 from dcnet._formula.coding import Column, code_columns, pool_orders
 from dcnet._formula.crosses import Cross, find_crosses
+from dcnet._formula.evaluator import Evaluator, Lookup
 from dcnet._formula.expressions import Evaluated, Rows
 from dcnet._formula.factors import evaluate, warn_about_habits
 from dcnet._formula.parse import Formula
@@ -82,14 +83,17 @@ class Evaluation:
     formula: Formula
     widths: dict[int, Lookback]
     rows: Rows
-    levels: tuple[tuple[Any, ...] | None, ...]
+    levels: tuple[tuple[str, ...] | None, ...]
     columns: list[Column]
     learnt: dict[int, Array]
 
 
 @dataclass(frozen=True)
 class Built:
-    """A standardised design, with the covariates of the events, terms by events."""
+    """A standardised design, with the covariates of the events, terms by events.
+
+    A formula leaves an `evaluation` if it has history terms, and otherwise an `evaluator`.
+    """
 
     design: PairDesign
     event_z: Array
@@ -98,6 +102,7 @@ class Built:
     evaluation: Evaluation | None = None
     history_complete: float = -np.inf
     fingerprints: dict[str, Array] = field(default_factory=dict)
+    evaluator: Evaluator | None = None
 
 
 def build_from_formula(network: Network, formula: Formula) -> Built:
@@ -121,7 +126,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     require_room(layout.index, len(layout.at_risk), len(columns), len(network.events), held)
     if options.undirected:
         columns = pool_orders(columns, factors, _mirror_rows(layout))
-    levels = tuple(factor.levels for factor in factors)
+    levels = tuple(None if x.levels is None else tuple(map(str, x.levels)) for x in factors)
     z, event_z = _fill(network, layout, columns, factors)
     weight = _with_offsets(network, layout, formula, factors)
     learnt = {
@@ -141,7 +146,9 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     design = replace(built.design, pieces=replace(built.design.pieces, weight=weight))
     built = replace(built, design=design, terms=terms, fingerprints=_fingerprints(network, layout))
     if not history:
-        return built
+        population = _by_piece(network, layout, formula)
+        evaluator = Evaluator(formula, population, levels, tuple(columns), {}, ())
+        return replace(built, evaluator=evaluator)
     population = rows(range(len(formula.variables)))
     evaluation = Evaluation(formula, widths, population, levels, columns, learnt)
     return replace(built, evaluation=evaluation, history_complete=complete)
@@ -165,14 +172,30 @@ def build_from_array(network: Network, exog: Array | None, names: list[str]) -> 
 def _values(network: Network, layout: Layout, formula: Formula, position: int) -> Any:
     """One variable's value in each row of the layout."""
     source, name = formula.variables[position][:2]
-    sources = layout.sources
     if source == "history":
-        return sources.history[position]
-    if source == "sender":
-        return network.senders.values[name][sources.sender]
-    if source == "receiver":
-        return network.receivers.values[name][sources.receiver]
-    return _dyad_values(network, name)[sources.dyad]
+        return layout.sources.history[position]
+    return _table_values(network, source, name)[getattr(layout.sources, source)]
+
+
+def _table_values(network: Network, source: str, name: Name) -> Any:
+    if source == "dyad":
+        return _dyad_values(network, name)
+    return (network.senders if source == "sender" else network.receivers).values[name]
+
+
+def _by_piece(network: Network, layout: Layout, formula: Formula) -> Rows:
+    """The variables of a formula without history, as look-ups that take a few bytes a piece."""
+    # A piece that is not at risk repeats another's row, with no weight.
+    row, rows = np.maximum(np.cumsum(layout.at_risk) - 1, 0), {}
+    for source in {variable.source for variable in formula.variables}:
+        own = getattr(layout.sources, source)
+        rows[source] = own.astype(np.min_scalar_type(-int(own.max()) - 2))[row]
+    values = {
+        k: Lookup(_table_values(network, source, name), rows[source])
+        for k, (source, name, *_) in enumerate(formula.variables)
+    }
+    may_learn = not all(factor.row_wise for factor in formula.factors)
+    return Rows(values, layout.weights[row] * layout.at_risk if may_learn else np.empty(0))
 
 
 def _fingerprints(network: Network, layout: Layout) -> dict[str, Array]:

@@ -16,8 +16,8 @@ from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
 from dcnet._variance.freedom import effective_df
 from dcnet._variance.node_scores import Contrasts, NodeScores
-from dcnet._variance.tally import TALLIES, Covariance, tally_for
-from dcnet._variance.units import Listed, list_units, unlisted_means
+from dcnet._variance.tally import TALLIES
+from dcnet._variance.units import Listed, list_units
 
 # As many contrasts are solved exactly as a network of this many nodes has, and at least a few.
 MAX_EXACT_NODES, _FEW_CONTRASTS = 2000, 32
@@ -26,7 +26,7 @@ MAX_EXACT_NODES, _FEW_CONTRASTS = 2000, 32
 _LEAST_BORROWED, _N_NUDGES = 0.04, 8
 # An effect is not determined if its variance from sources other than the node's own events,
 # such as a thin term or a group that barely meets the others, is above this.
-_MAX_BORROWED_VARIANCE = 4.0
+MAX_BORROWED_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class _Effects:
         if request.normalize == "center":
             nodes = np.flatnonzero((self.counts[side] >= MIN_NODE_EVENTS) & self.present[side])
             by_rate = Contrasts(selector(self.sample, side, nodes), -self._mean_rate(side)[1])
-            nodes = nodes[self._thin_term_variance(by_rate) <= _MAX_BORROWED_VARIANCE]
+            nodes = nodes[self._thin_term_variance(by_rate) <= MAX_BORROWED_VARIANCE]
             weights = np.full(len(nodes), 1 / max(len(nodes), 1))
             mean = weights @ self.logs[side][nodes] if len(nodes) else np.nan
             return mean, weights @ selector(self.sample, side, nodes)
@@ -187,10 +187,8 @@ class _Effects:
         contrasts = Contrasts(selector(self.sample, side, nodes[reported]), -gradient)
         variance, df, from_others, is_rough = self._variances(contrasts, units)
         borrowed[reported] += from_others
-        determined = present & (borrowed <= _MAX_BORROWED_VARIANCE)
-        determined &= (
-            reported | (from_others <= _MAX_BORROWED_VARIANCE).any() | (not reported.any())
-        )
+        determined = present & (borrowed <= MAX_BORROWED_VARIANCE)
+        determined &= reported | (from_others <= MAX_BORROWED_VARIANCE).any() | (not reported.any())
         result.std_err[reported], result.df[reported] = np.sqrt(np.maximum(variance, 0)), df
         result.estimate[reported] = self.logs[side][nodes[reported]] - origin
         if has_poisson_bound(self.sample, self.spec):
@@ -238,7 +236,10 @@ class _Effects:
         if spec.method == "paper":
             return variance, df, borrowed, is_rough & False
 
-        with_terms, covariance = self._with_coefficients(scores, units)
+        found = self.coefficients
+        with_terms, covariance = scores.with_coefficients(
+            sample, spec, units, found.influence, found.rates
+        )
         cross, slopes = diagonal.apply(with_terms), contrasts.apply(self.slopes)
         variance[exact], cross[exact] = scores.variances(directions), directions @ with_terms
         from_terms = np.einsum("kp,kp->k", slopes @ covariance.matrix, slopes)
@@ -249,19 +250,6 @@ class _Effects:
             df = effective_df(variance + from_terms, fourth)
         variance += 2 * np.einsum("kp,kp->k", cross, slopes) + from_terms
         return variance, df, borrowed, is_rough
-
-    def _with_coefficients(
-        self, scores: NodeScores, units: list[Listed]
-    ) -> tuple[Array, Covariance]:
-        """The scores' covariance with the coefficients, and the coefficients' own."""
-        sample, found, residuals = self.sample, self.coefficients, []
-        fits = unlisted_means(sample, [np.eye(sample.n_terms)], [found.influence])
-        tally = tally_for(sample, self.spec, sample.n_terms, fits=fits)
-        for block in units:
-            influences = block.influences(found.influence, self.spec.small_sample, found.rates)
-            tally.add(block.units, influences)
-            residuals.append(influences.residuals)
-        return scores.covariance_with(np.hstack(residuals)), tally.covariance()
 
     def _nudged(self, contrasts: Contrasts, diagonal: Contrasts) -> Array:
         """The mean square by which random scores move each contrast through the other nodes."""

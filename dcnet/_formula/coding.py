@@ -70,9 +70,11 @@ class _Sample:
         return patsy.builtins.C([levels[0]], self.evaluated.contrast, list(levels))
 
 
-def _margins(
-    formula: Formula, factors: Sequence[Evaluated], absorbed: set[str]
-) -> list[tuple[int, ...]]:
+def _absorbed(effects: str) -> set[str]:
+    return {"sender", "receiver"} if effects == "both" else {effects}
+
+
+def margins_of(formula: Formula, levels: Sequence[Any], effects: str) -> list[tuple[int, ...]]:
     """The one-sided terms that remain when an interaction loses a categorical factor.
 
     Those of a cross of categories always count, so that its contrasts keep their names and
@@ -80,13 +82,13 @@ def _margins(
     """
     margins = {}
     for term in formula.terms:
-        categorical = [position for position in term if factors[position].levels is not None]
+        categorical = [position for position in term if levels[position] is not None]
         is_cross = all(k in categorical and formula.sources([k]) in _ONE_SIDED for k in term)
         for position in categorical[::-1]:
             rest = tuple(other for other in term if other != position)
             sources = formula.sources(rest)
             is_margin = sources in _ONE_SIDED and sources != formula.sources(term)
-            if is_margin and (is_cross or sources <= absorbed):
+            if is_margin and (is_cross or sources <= _absorbed(effects)):
                 margins[frozenset(rest)] = rest
     return list(margins.values())
 
@@ -99,8 +101,8 @@ def code_columns(
     The intercept and the main effects that node effects absorb shape the contrasts, as if they
     had been typed, and are then left out.
     """
-    absorbed = {"sender", "receiver"} if effects == "both" else {effects}
-    margins = _margins(formula, factors, absorbed)
+    absorbed = _absorbed(effects)
+    margins = margins_of(formula, [factor.levels for factor in factors], effects)
     typed = {frozenset(term) for term in formula.terms}
     implied = [term for term in margins if frozenset(term) not in typed]
     samples = [_Sample(k, factor.name, factors[k]) for k, factor in enumerate(formula.factors)]

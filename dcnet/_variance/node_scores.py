@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,14 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups
 from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
+from dcnet._fitting.spec import Spec
 from dcnet._fitting.system import NodeSystem
-from dcnet._variance.influence import UnitInfluences
-from dcnet._variance.units import Listed
+from dcnet._pairs.rates import Rates
+from dcnet._variance.influence import Influence, UnitInfluences
+from dcnet._variance.tally import Covariance, tally_for
+from dcnet._variance.units import Listed, unlisted_means
 
 
 @dataclass(frozen=True)
@@ -84,16 +89,43 @@ class NodeScores:
         skews = np.repeat([x.units.skew for x in units], [x.unit.size for x in units])
         return cls(sparse.vstack(scores, "csr"), np.concatenate(weights), skews)
 
-    def covariance_with(self, residuals: Array) -> Array:
-        """The scores' covariance with other quantities, given the same units' residuals."""
-        return self.scores.T @ (residuals * self.weights).T
+    def with_coefficients(
+        self,
+        sample: Sample,
+        spec: Spec,
+        units: Sequence[Listed],
+        influence: Influence,
+        rates: Sequence[Rates],
+    ) -> tuple[Array, Covariance]:
+        """The scores' covariance with the coefficients, and the coefficients' own."""
+        fits, residuals = unlisted_means(sample, [np.eye(sample.n_terms)], [influence]), []
+        tally = tally_for(sample, spec, sample.n_terms, fits=fits)
+        for block in units:
+            influences = block.influences(influence, spec.small_sample, rates)
+            tally.add(block.units, influences)
+            residuals.append(influences.residuals)
+        return self.scores.T @ (np.hstack(residuals) * self.weights).T, tally.covariance()
+
+    @cached_property
+    def _covariance(self) -> sparse.csr_matrix:
+        return self.scores.T @ (sparse.diags(self.weights) @ self.scores)
+
+    def _are_few(self, directions: Array) -> bool:
+        """Whether passing each over the scores is cheaper than their full covariance."""
+        return len(directions) < directions.shape[1] ** 2 / max(self.scores.nnz, 1) + 32
+
+    def products(self, directions: Array) -> Array:
+        """The covariance of the scores along the directions."""
+        if self._are_few(directions):
+            moved = [self.scores.T @ (self.weights * (self.scores @ x)) for x in directions]
+            return np.array(moved) @ directions.T
+        return directions @ self._covariance.toarray() @ directions.T
 
     def variances(self, directions: Array) -> Array:
         """The variance of the scores along each direction."""
-        if len(directions) < directions.shape[1] ** 2 / max(self.scores.nnz, 1) + 32:
+        if self._are_few(directions):
             return np.array([(self.scores @ x) ** 2 @ self.weights for x in directions])
-        covariance = (self.scores.T @ (sparse.diags(self.weights) @ self.scores)).toarray()
-        return np.einsum("kn,kn->k", directions @ covariance, directions)
+        return np.einsum("kn,kn->k", directions @ self._covariance.toarray(), directions)
 
     def moments(self, contrasts: Contrasts) -> tuple[Array, Array]:
         """The units' summed squares and fourth powers along sparse-plus-common directions."""

@@ -1,10 +1,11 @@
 """Fitted rates and simulated events."""
 
+import warnings
 from typing import cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
 
 from dcnet._base.aliases import Array, Seed, Table
 from dcnet._base.errors import (
@@ -17,17 +18,30 @@ from dcnet._base.errors import (
     warn,
 )
 from dcnet._data.events import read_pairs
-from dcnet._inference.predict import predict_rates
+from dcnet._data.network import EventLog
+from dcnet._inference.predict import predict_rates, predict_with_errors
 from dcnet._results.analyses.points import Points
+from dcnet._results.prediction import PredictionResults
 from dcnet._simulation.from_fit import draw_from_fit
 from dcnet._simulation.on_clock import Keep
 from dcnet._simulation.with_history import draw_with_history
 from dcnet._values.frames import require_frame
 from dcnet._views.notes import simulation_note, unread_covariates
+from dcnet._views.scenarios import prediction_notes, read_scenario
 
 
 class Prediction(Points):
     """Fitted rates and simulated events."""
+
+    def _asked(
+        self, table: Table, name: str, per_step: bool
+    ) -> tuple[pd.DataFrame, EventLog, Array]:
+        """The rows of a prediction, their coded pairs, and the lengths of time of their rates."""
+        description, frame = self._description, require_frame(table, name)
+        log = read_pairs(frame, description.labels, description.axis, name)
+        if check_flag("per_step", per_step) and not description.axis.stepped:
+            raise InputError("per_step=True needs times in steps. Pass time_step= to the model.")
+        return frame, log, np.ones(len(log)) if per_step else description.step_lengths(log.time)
 
     def predict(self, pairs: Table, per_step: bool = False) -> pd.Series:
         """The fitted rate of pairs at given times; per day with dates.
@@ -55,15 +69,11 @@ class Prediction(Points):
         [True, True]
         """
         workers, description = self._fit.workers("predict()"), self._description
-        frame = require_frame(pairs, "pairs")
-        log = read_pairs(frame, description.labels, description.axis)
-        if check_flag("per_step", per_step) and not description.axis.stepped:
-            raise InputError("per_step=True needs times in steps. Pass time_step= to the model.")
+        frame, log, lengths = self._asked(pairs, "pairs", per_step)
         if unread := unread_covariates(self.record.model, frame, log):
             warn(
                 f"predict() uses the covariates that the model was fitted with, not the values of "
-                f"{first_few(unread)} in pairs. For other values, scale a rate by the exponential "
-                "of the coefficient times the term's change.",
+                f"{first_few(unread)} in pairs. get_prediction() uses those.",
                 ValueWarning,
             )
         rates = predict_rates(
@@ -79,10 +89,57 @@ class Prediction(Points):
                 f"The rate is NaN in {counted(n_unknown, 'row')}, at times with no converged fit.",
                 ConvergenceWarning,
             )
-        return pd.Series(
-            rates if per_step else rates / self._description.step_lengths(log.time),
-            frame.index,
-            name="rate",
+        return pd.Series(rates / lengths, frame.index, name="rate")
+
+    def get_prediction(self, rows: Table, per_step: bool = False) -> PredictionResults:
+        """Rates with errors and intervals, at the model's covariates or at changed ones.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            The sender, receiver and time columns, as for `predict`. A column that is named as the
+            formula writes a covariate, such as ``rta``, ``gdp_i``, ``lag(rta)`` or
+            ``same(group)``, replaces the model's value in its own row.
+        per_step : bool
+            If True, give what the time's whole step expects: a panel's fitted values.
+
+        Returns
+        -------
+        PredictionResults
+
+        Notes
+        -----
+        Node effects, pair effects and past events are held fixed when covariates change, so the
+        change in a rate is a partial effect. The errors are those of the rate, not of a new count.
+        They include the uncertainty of the coefficients and of the effects.
+
+        Examples
+        --------
+        >>> import dcnet
+        >>> data = dcnet.datasets.load_collaboration()
+        >>> model = dcnet.DCCoxNetwork.from_formula("~ same(continent)", data.events, data.nodes)
+        >>> res = model.fit(times=3, bandwidth="1460D")
+        >>> res.get_prediction(data.events.head(2)).summary_frame().columns.tolist()
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
+        workers = self._fit.workers("get_prediction()")
+        model, spec = self.record.model, self.record.spec
+        frame, log, lengths = self._asked(rows, "rows", per_step)
+        scenario = read_scenario(model, frame, log)
+        for doubt in scenario.doubts:
+            warn(doubt, ValueWarning)
+        feedback, options = model.feedback_for(spec.baseline), self._description.options
+        with warnings.catch_warnings():  # one for each time would repeat what the notes sum up
+            warnings.simplefilter("ignore", EstimationWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            found = predict_with_errors(
+                workers, spec, log, feedback, options, scenario, self._fit.estimates_at
+            )
+        notes, problems = prediction_notes(self._description, scenario, found)
+        if problems:
+            warn(" ".join(problems), EstimationWarning)
+        return PredictionResults(
+            found.rates / lengths, found.log_errors, found.df, frame.index, [*notes, *problems]
         )
 
     def simulate(self, rng: Seed = None, keep: str | None = None) -> pd.DataFrame:
