@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from dcnet._base.aliases import Array
-from dcnet._fitting.effects import Fitted, Margins
+from dcnet._fitting.effects import BySide, Fitted, Margins
+from dcnet._fitting.newton_step import Precision, Step
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import NodeSystem, Projection
 from dcnet._fitting.tick_rates import TickRates
@@ -18,10 +19,8 @@ from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 
 FIRST_RADIUS = 4.0
-_MAX_NODE_STEP = 8.0
 _SMALL_STEP = 0.2
 _MAX_HALVINGS = 30
-_FIRST_TOLERANCE, _FINEST_TOLERANCE = 1e-3, 1e-9
 # A pair is isolated once subtracting it from a table sum would cost this factor in precision.
 _MAX_CANCELLATION = 1e4
 _MAX_ISOLATED = 200
@@ -37,10 +36,11 @@ class Control:
 
 @dataclass(frozen=True)
 class Start:
-    """A guess. `inflow` is each receiver's rate before its own effect; `b` is its projection.
+    """A guess. `inflow` is each receiver's rate before its own effect; `b` is at its projection.
 
     `rates` are those at `gamma` in a design that is fixed in time, where any weighting has them.
     If gamma `is_near` its solution, the node effects first settle alone, in far cheaper steps.
+    `effects` are u and v from the same weighting. `distance` is a guess at the first step's size.
     """
 
     gamma: Array
@@ -48,6 +48,8 @@ class Start:
     b: Array | None = None
     rates: Rates | None = None
     is_near: bool = False
+    effects: BySide | None = None
+    distance: float = Precision.size
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Solution(Fitted):
     def start(self) -> Start:
         """A start for a nearby problem."""
         inflow = self.point.system.inflow / self.point.u.max()
-        b = None if self.found_projection is None else self.found_projection.b
+        found = self.found_projection
+        b = None if found is None else self.point.system.guess(found.a, found.b)
         rates = self.point.rates
         return Start(self.point.gamma, inflow, b, rates if rates.is_fixed else None)
 
@@ -124,15 +127,12 @@ def solve(problem: Problem, start: Start | None, control: Control) -> Solution:
 
 
 def _newton(problem: Problem, start: Start, control: Control) -> Solution:
-    margins = problem.margins
     if problem.held is not None and not problem.hold_gamma:
         start = replace(start, gamma=np.where(problem.free, start.gamma, problem.held), rates=None)
     rates = start.rates if start.rates and start.rates.design is problem.design else None
-    point = _evaluate(problem, start.gamma, *_first_effects(problem, start), rates)
+    point = _evaluate(problem, Fitted(start.gamma, *_first_effects(problem, start)), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
-    # Projecting off ticks is dear, and a point far from the solution needs it only roughly.
-    finest = min(max(control.tol / 100, _FINEST_TOLERANCE), 1e-6)
-    tolerance = _FIRST_TOLERANCE if problem.risk else finest
+    precision = Precision(control.tol, start.distance)
     for _ in range(control.maxiter):
         if not np.isfinite(point.objective):
             break
@@ -141,19 +141,16 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
             design, source = problem.design.isolate(*heavy)
             exposure = problem.exposure[source] * (design.pieces.weight > 0)
             problem = replace(problem, design=design, exposure=exposure)
-            point = _evaluate(problem, point.gamma, point.u, point.v)
-        step, goal = (
-            _Step.at(problem, point, guess, radius, tolerance),
-            control.tol**2 * margins.total,
-        )
-        if step.decrement <= goal and step.projection is not None and tolerance > finest:
-            step = _Step.at(problem, point, step.projection.b, radius, finest)
-        tolerance = finest if tolerance < 500 * finest else tolerance / 100
-        if not np.isfinite(step.decrement):
+            point = _evaluate(problem, point)
+        step = _step(problem, point, precision, guess, radius)
+        if np.isnan(step.needed.size):
             break
-        if step.decrement <= goal:
-            return Solution(*step.taken(point, 1.0), True, point, step.projection, problem.free)
-        guess = None if step.projection is None else step.projection.b
+        if step.needed.size <= control.tol:
+            last = step.taken(point, 1.0)
+            return Solution(last.gamma, last.u, last.v, True, point, step.projection, problem.free)
+        precision = step.needed.next()
+        if step.projection is not None:
+            guess = point.system.guess(step.projection.a, step.projection.b)
         found = _line_search(problem, point, step)
         if found is None:
             break
@@ -168,6 +165,8 @@ def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
     margins = problem.margins
     if problem.given is not None:
         return problem.given.u, problem.given.v
+    if start.effects is not None:
+        return start.effects
     u, v = np.ones(len(margins.rows)), np.ones(len(margins.columns))
     if problem.effects == "both":
         v = margins.columns
@@ -177,11 +176,9 @@ def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
     return u, v
 
 
-def _evaluate(
-    problem: Problem, gamma: Array, u: Array, v: Array, rates: Rates | None = None
-) -> Point:
+def _evaluate(problem: Problem, at: Fitted, rates: Rates | None = None) -> Point:
     """Scale the rows, then the columns, to their margins. That alone settles thin nodes."""
-    margins, effects = problem.margins, problem.effects
+    margins, effects, gamma, u, v = problem.margins, problem.effects, at.gamma, at.u, at.v
     if problem.risk is None:
         rates = rates or Rates.at(problem.design, problem.exposure, gamma)
         system = NodeSystem.balanced(rates.matrix, u, v, effects, margins)
@@ -210,66 +207,26 @@ def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | N
     return (senders[heavy], receivers[heavy]) if len(heavy) else None
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A Newton step in gamma, log u and log v."""
-
-    gamma: Array
-    senders: Array
-    receivers: Array
-    decrement: float
-    was_cut: bool
-    projection: Projection | None
-
-    @classmethod
-    def at(
-        cls, problem: Problem, point: Point, guess: Array | None, radius: float, precision: float
-    ) -> _Step:
-        margins, system = problem.margins, point.system
-        scores = margins.rows - system.rows, margins.columns - system.columns
-        if problem.effects == "both":
-            # Rows and columns have one total. The rounding between them must not pass for a score.
-            scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
-        if problem.hold_gamma or not problem.free.any():
-            (a,), (b,) = system.solve(scores[0][None], scores[1][None], tolerance=1e-4)
-            decrement = float(scores[0] @ a + scores[1] @ b)
-            return cls(np.zeros(len(point.gamma)), a, b, decrement, False, None)
-
-        # The node effects' own step and the projection of the covariates share one solve.
-        moments = system.z_moments(point.rates)
-        tolerance = np.append(np.full(len(point.gamma), precision), 1e-4)
-        if guess is not None:
-            guess = np.vstack([guess, np.zeros(guess.shape[1])])
-        stacks = [np.vstack(pair) for pair in zip(moments[0], scores, strict=True)]
-        a, b = system.solve(stacks[0], stacks[1], guess, tolerance)
-        projection = Projection.from_solution(a[:-1], b[:-1], moments)
-        explained = a @ scores[0] + b @ scores[1]
-        if not np.isfinite(projection.information).all():
-            return cls(point.gamma, a[-1], b[-1], np.nan, False, None)
-        score = margins.z - projection.totals - explained[:-1]
-        gamma, decrement, was_cut = Spectrum(
-            projection.information, margins.total, problem.free
-        ).step(score, radius)
-        senders, receivers = a[-1] - gamma @ a[:-1], b[-1] - gamma @ b[:-1]
-        return cls(gamma, senders, receivers, decrement + explained[-1], was_cut, projection)
-
-    @cached_property
-    def largest(self) -> float:
-        """The largest change in a node effect."""
-        return max(np.abs(self.senders).max(), np.abs(self.receivers).max())
-
-    def taken(self, point: Point, length: float) -> tuple[Array, Array, Array]:
-        u, v = point.u * np.exp(length * self.senders), point.v * np.exp(length * self.receivers)
-        return point.gamma + length * self.gamma, u, v
+def _step(
+    problem: Problem, point: Point, precision: Precision, guess: Array | None, radius: float
+) -> Step:
+    margins, system, free = problem.margins, point.system, problem.free
+    scores = margins.rows - system.rows, margins.columns - system.columns
+    if problem.effects == "both":
+        # Rows and columns have one total. The rounding between them must not pass for a score.
+        scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
+    if problem.hold_gamma or not free.any():
+        return Step.of_nodes(system, margins, scores, precision)
+    return Step.of_all(system, point.rates, margins, scores, precision, free, guess, radius)
 
 
-def _line_search(problem: Problem, point: Point, step: _Step) -> tuple[Point, float] | None:
+def _line_search(problem: Problem, point: Point, step: Step) -> tuple[Point, float] | None:
     """Halve the step until the likelihood does not fall."""
-    length = min(1.0, (_MAX_NODE_STEP + np.abs(step.gamma).sum()) / (step.largest or 1.0))
+    length = 1.0
     rounding = 1e-12 * (abs(point.objective) + 10 * problem.margins.total)
     for _ in range(_MAX_HALVINGS):
         same_rates = None if step.gamma.any() else point.rates
-        trial = _evaluate(problem, *step.taken(point, length), same_rates)
+        trial = _evaluate(problem, step.taken(point, length), same_rates)
         if np.isfinite(trial.objective) and trial.objective >= point.objective - rounding:
             return trial, length
         length /= 2

@@ -78,6 +78,10 @@ class NodeSystem:
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
 
+    def guess(self, a: Array, b: Array) -> Array:
+        """A solution as the `start` of another."""
+        return b
+
     def z_moments(self, rates: Rates) -> tuple[BySide, Array, Array]:
         """The margins of ``mu * Z``, and the sums of ``mu * Z Z'`` and of ``mu * Z``."""
         margins = rates.z_margins(self.u, self.v)
@@ -195,29 +199,32 @@ def conjugate_gradients(
     goal: Array,
 ) -> Array:
     """Solve for a stack of targets, until each preconditioned squared residual meets its goal."""
-    solved = np.zeros(target.shape) if start is None else start.copy()
-    residual = target if start is None else target - multiply(solved)
+    found = np.zeros(target.shape) if start is None else start.copy()
+    residual = target.copy()
+    if start is not None and len(guessed := np.flatnonzero(start.any(axis=1))):
+        residual[guessed] -= multiply(start[guessed])
     direction = precondition(residual)
-    size = _dots(residual, direction)
+    size, rows, solved = _dots(residual, direction), np.arange(len(target)), found
+    goal = np.broadcast_to(goal, size.shape)
     for _ in range(_MAX_ITERATIONS):
-        unsolved = size > goal
-        if not unsolved.any():
+        if not (unsolved := size > goal).all():
+            found[rows] = solved
+            rows, size, goal = rows[unsolved], size[unsolved], goal[unsolved]
+            solved, residual, direction = solved[unsolved], residual[unsolved], direction[unsolved]
+        if not len(rows):
             break
-        if unsolved.all():
-            image = multiply(direction)
-        else:
-            image = np.zeros(direction.shape)
-            image[unsolved] = multiply(direction[unsolved])
+        image = multiply(direction)
         curvature = _dots(direction, image)
-        unsolved &= curvature > 0
-        step = np.divide(size, curvature, out=np.zeros(len(size)), where=unsolved)[:, None]
+        is_curved = curvature > 0
+        step = (size * is_curved / np.where(is_curved, curvature, 1))[:, None]
         solved += step * direction
         residual -= step * image
         guess = precondition(residual)
-        previous, size = size, _dots(residual, guess) * unsolved
-        direction *= np.divide(size, previous, out=np.zeros(len(size)), where=unsolved)[:, None]
+        previous, size = size, _dots(residual, guess) * is_curved
+        direction *= (size / previous)[:, None]
         direction += guess
-    return solved
+    found[rows] = solved
+    return found
 
 
 def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
@@ -240,7 +247,7 @@ def _beyond_diagonal(flow: Array) -> Array:
 
 
 def _dots(left: Array, right: Array) -> Array:
-    return np.einsum("kn,kn->k", left, right)
+    return np.matmul(left[:, None], right[:, :, None])[:, 0, 0]
 
 
 @dataclass(frozen=True)
@@ -254,10 +261,12 @@ class Projection(Absorbed):
     totals: Array
 
     @classmethod
-    def of(cls, rates: Rates, system: NodeSystem, guess: Array | None = None) -> Projection:
-        """Project under the weights of a system that is built on these rates; `guess` is at b."""
+    def of(
+        cls, rates: Rates, system: NodeSystem, guess: Array | None = None, tolerance: float = 1e-12
+    ) -> Projection:
+        """Project under the weights of a system that is built on these rates."""
         moments = system.z_moments(rates)
-        a, b = system.solve(*moments[0], guess, tolerance=1e-12)
+        a, b = system.solve(*moments[0], guess, tolerance)
         return cls.from_solution(a, b, moments)
 
     @classmethod

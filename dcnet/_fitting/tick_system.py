@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather, reciprocal
@@ -238,37 +237,58 @@ class TickSystem(NodeSystem):
             found[side] = own
         return found[0], found[1]
 
+    def guess(self, a: Array, b: Array) -> Array:
+        return np.hstack([a, b]) if len(self.free) == 2 else a if self.free == [0] else b
+
     def _directly(self, target: Array) -> Array:
-        totals = [(self.rows, self.columns)[side] for side in self.free]
-        root = np.sqrt(reciprocal(np.concatenate(totals)))
-        matrix = self._multiplier(self.jumps)(np.diag(root)) * root + np.diag(root == 0)
-        # Each side's level is arbitrary, so its eigenvalue is set to one.
-        levels = linalg.block_diag(*(np.sqrt(np.maximum(x, 0) / x.sum()) for x in totals))
+        root = np.sqrt(reciprocal(self._totals_of_nodes))
+        matrix = self._product(np.diag(root)) * root + np.diag(root == 0)
+        levels = self._levels * root
         try:
             return np.linalg.solve(matrix + levels.T @ levels, (target * root).T).T * root
         except np.linalg.LinAlgError:
             return self._iteratively(target, None, 1e-10)
 
     def _iteratively(self, target: Array, start: Array | None, tolerance: float | Array) -> Array:
-        totals = [(self.rows, self.columns)[side] for side in self.free]
-        diagonals = [self._diagonal_of(side) for side in self.free]
+        levels, per_diagonal, product = self._levels, self._per_diagonal, self._product
 
-        def precondition(residual: Array) -> Array:
-            """The ticks hold each side's level, so rounding along it must not pass for a score."""
-            guesses = []
-            for x, total, diagonal in zip(self._split(residual), totals, diagonals, strict=True):
-                guess = (x - np.outer(x.sum(axis=1) / total.sum(), total)) * reciprocal(diagonal)
-                guesses.append(guess - (guess @ total / total.sum())[:, None])
-            return np.hstack(guesses)
+        def multiply(values: Array) -> Array:
+            """Each side's level is arbitrary, so its eigenvalue is set to one."""
+            image = product(values)
+            image += np.dot(values @ levels.T, levels)
+            return image
 
-        size = (target * precondition(target)).sum(axis=1)
+        size = np.square(target) @ per_diagonal
         goal = np.maximum(tolerance**2 * size, 1e-26 * self.rows.sum())
-        multiply, guess = self._multiplier(self.jumps), None
-        if start is not None and 1 in self.free:
-            guess = np.pad(start, ((0, 0), (target.shape[1] - len(self.v), 0)))
-            if 0 in self.free:  # the senders follow from the receivers
-                guess[:, : len(self.u)] = self._split(precondition(target - multiply(guess)))[0]
-        return conjugate_gradients(multiply, precondition, target, guess, goal)
+        if start is not None and start.shape == target.shape:
+            start = start - (start @ levels.T / levels.sum(axis=1)) @ self._sides_marks
+        else:
+            start = None
+        return conjugate_gradients(multiply, lambda x: x * per_diagonal, target, start, goal)
+
+    @cached_property
+    def _sides_marks(self) -> Array:
+        """Free sides by their nodes."""
+        sizes = [len((self.u, self.v)[side]) for side in self.free]
+        return np.repeat(np.eye(len(sizes)), sizes, axis=1)
+
+    @cached_property
+    def _totals_of_nodes(self) -> Array:
+        return np.maximum(np.concatenate([(self.rows, self.columns)[x] for x in self.free]), 0)
+
+    @cached_property
+    def _levels(self) -> Array:
+        """The nodes' totals, a free side in each row, over the root of their sum."""
+        totals = self._sides_marks * self._totals_of_nodes
+        return totals / np.sqrt(totals.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def _per_diagonal(self) -> Array:
+        return reciprocal(np.concatenate([self._diagonal_of(side) for side in self.free]))
+
+    @cached_property
+    def _product(self) -> Callable[[Array], Array]:
+        return self._multiplier(self.jumps)
 
     def absorbed(self, projection: Absorbed) -> Clock:
         fits = {side: (projection.a, projection.b)[side] for side in self.free}
