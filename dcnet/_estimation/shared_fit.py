@@ -12,24 +12,26 @@ from dcnet._base.parallel import Workers
 from dcnet._estimation.snapshot import solve_local
 from dcnet._fitting.kernels import Interval, Weighting
 from dcnet._fitting.leverage import Shares
+from dcnet._fitting.newton_step import projected
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import FIRST_RADIUS, Start
 from dcnet._fitting.spec import Spec
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import Projection
 from dcnet._variance.influence import Influence
+
+_FIRST_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
 class Profiled:
-    """One weighting's likelihood at a given gamma, with its node effects solved."""
+    """One weighting's likelihood at a given gamma, with node effects solved and in `start`."""
 
     objective: float
     score: Array
     information: Array
     total: float
     influence: Influence
-    inflow: Array | None
+    start: Start
     shares: Shares
 
 
@@ -44,32 +46,43 @@ class SharedFit:
 def _profile(
     sample: Sample, items: list[tuple[Weighting, Start]], spec: Spec
 ) -> Iterator[Profiled]:
+    before = Start(np.zeros(0))
     for weighting, start in items:
         local = sample.local(weighting)
+        if start.effects is None and start.inflow is None:
+            start = replace(start, inflow=before.inflow, b=before.b)
         solution = solve_local(sample, local, start, spec, hold_gamma=True)
         point = solution.point
-        projection = Projection.of(point.rates, point.system, start.b)
+        projection = projected(point.system, point.rates, start.b, spec.control.tol, solution.free)
         solution = replace(solution, found_projection=projection)
         margins, system = local.margins, point.system
         score = margins.z - projection.totals
         score -= projection.against((margins.rows - system.rows, margins.columns - system.columns))
+        own = solution.start()
+        before = own if solution.converged else before
         yield Profiled(
             point.objective if solution.converged else -np.inf,
             score,
             projection.information,
             margins.total,
             Influence.at(solution, weighting, np.eye(len(score))),
-            solution.start().inflow,
+            Start(solution.gamma, b=own.b, effects=(solution.u, solution.v)),
             system.shares(sample.amounts),
         )
 
 
-def _start(gamma: Array, nearby: Profiled | None) -> Start:
-    """The receivers' effects move against gamma by their projection."""
-    if nearby is None or nearby.inflow is None:
+def _with_tolerance(spec: Spec, tol: float) -> Spec:
+    return replace(spec, control=replace(spec.control, tol=tol))
+
+
+def _start(gamma: Array, nearby: Profiled | None, distance: float) -> Start:
+    """The effects move against gamma by their projection."""
+    if nearby is None or nearby.start.effects is None:
         return Start(gamma)
-    fitted, b = nearby.influence.fitted, nearby.influence.absorbed.b
-    return Start(gamma, nearby.inflow * np.exp(np.clip((gamma - fitted.gamma) @ b, -2, 2)), b)
+    (u, v), absorbed = nearby.start.effects, nearby.influence.absorbed
+    moves = [np.clip((nearby.start.gamma - gamma) @ x, -2, 2) for x in (absorbed.a, absorbed.b)]
+    effects = u * np.exp(moves[0]), v * np.exp(moves[1])
+    return Start(gamma, b=nearby.start.b, effects=effects, distance=distance)
 
 
 def fit_shared(
@@ -98,18 +111,18 @@ def fit_shared(
     spread = np.hstack([np.tile(identity[:, shared], (count, 1)), own])
     spread = spread.reshape(count, len(shared), -1)
 
-    def profile(parameters: Array, nearby: Sequence[Profiled | None]) -> list[Profiled]:
-        starts = map(_start, spread @ parameters, nearby)
+    def profile(parameters: Array, nearby: Sequence[Profiled | None], tol: float) -> list[Profiled]:
+        starts = map(_start, spread @ parameters, nearby, [tol] * count)
+        items, rough = list(zip(weightings, starts, strict=True)), _with_tolerance(spec, tol)
         with np.errstate(all="ignore"):
-            return workers.map(
-                _profile, list(zip(weightings, starts, strict=True)), "Pooling", spec
-            )
+            return workers.map(_profile, items, "Pooling", rough)
 
     # The static fit has already gone far along any direction with no finite estimate.
     static = solve_local(sample, sample.local(whole), None, spec)
+    tol = max(_FIRST_TOLERANCE, spec.control.tol)
     gamma, radius = static.gamma if static.converged else np.zeros(len(shared)), FIRST_RADIUS
     parameters = np.append(gamma[shared], np.tile(gamma[~shared], count))
-    parts = profile(parameters, [None] * count)
+    parts = profile(parameters, [None] * count, tol)
     total, decrement = float(shares @ [part.total for part in parts]), np.inf
     for _ in range(spec.control.maxiter):
         objective = shares @ [part.objective for part in parts]
@@ -122,11 +135,18 @@ def fit_shared(
         previous, (step, decrement, was_cut) = decrement, spectrum.step(score, radius)
         rounding = 1e-11 * (abs(objective) + total)
         # Along a direction with no finite estimate, steps can circle within rounding error.
-        if decrement <= spec.control.tol**2 * total or previous <= decrement <= rounding:
+        is_done = decrement <= spec.control.tol**2 * total or previous <= decrement <= rounding
+        if is_done and tol == spec.control.tol:
             return SharedFit(spread @ (parameters + step), parts)
-        trial = profile(parameters + step, parts)
-        if shares @ [part.objective for part in trial] >= objective - rounding:
+        # The node effects need to be only as near to their solution as gamma will be to its own.
+        finer = min(tol, decrement / total / 10)
+        finer = spec.control.tol if is_done or finer < 10 * spec.control.tol else finer
+        trial = profile(parameters + step, parts, finer)
+        if shares @ [part.objective for part in trial] >= objective - rounding - finer**2 * total:
             parameters, parts, radius = parameters + step, trial, radius * (1 + was_cut)
         else:
-            radius = np.abs(step @ spectrum.vectors).max() / 2
+            radius = np.abs(step @ spectrum.vectors).max() / 2 or radius
+            if tol > spec.control.tol:  # rough profiles may be what misled the step
+                parts = profile(parameters, parts, finer := spec.control.tol)
+        tol, decrement = finer, decrement if finer == tol else np.inf
     return None

@@ -31,7 +31,7 @@ class Precision:
 
     tol: float
     size: float = 0.05
-    share: float = 0.5
+    share: float = 0.2
 
     @property
     def _error(self) -> float:
@@ -109,7 +109,7 @@ class Step:
                 margins.z - projection.totals - explained[:-1], radius
             )
             size = _size(decrement + explained[-1], margins)
-            needed = Precision(precision.tol, size, share_left(spectrum, projection.squares))
+            needed = Precision(precision.tol, size, _share_left(spectrum, projection.squares))
             wanted = np.append(np.full(n_terms, needed.of_projection), needed.of_nodes)
             if not (tolerance > _SLACK * wanted).any():
                 return cls(gamma, (a[-1], b[-1]), needed, was_cut, projection)
@@ -136,7 +136,24 @@ class Step:
         return Fitted(point.gamma + gamma, u, v)
 
 
-def share_left(spectrum: Spectrum, squares: Array) -> float:
+def projected(
+    system: NodeSystem, rates: Rates, guess: Array | None, tol: float, free: Array
+) -> Projection:
+    """The projection at a point that is within `tol` of its solution."""
+    moments, precision = system.z_moments(rates), Precision(tol, 0.0)
+    while True:
+        a, b = system.solve(*moments[0], guess, precision.of_projection)
+        projection = Projection.from_solution(a, b, moments)
+        if not np.isfinite(projection.information).all():
+            return projection
+        spectrum = Spectrum(projection.information, system.rows.sum(), free)
+        needed = replace(precision, share=_share_left(spectrum, projection.squares))
+        if precision.of_projection <= _SLACK * needed.of_projection:
+            return projection
+        precision, guess = needed, system.guess(a, b)
+
+
+def _share_left(spectrum: Spectrum, squares: Array) -> float:
     """The least share of the covariates' squares that is information, in any direction."""
     shares = spectrum.values * reciprocal(np.diag(squares) @ spectrum.vectors**2)
     return max(float(shares.min(initial=1)), 0.0)

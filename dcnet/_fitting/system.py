@@ -261,12 +261,10 @@ class Projection(Absorbed):
     totals: Array
 
     @classmethod
-    def of(
-        cls, rates: Rates, system: NodeSystem, guess: Array | None = None, tolerance: float = 1e-12
-    ) -> Projection:
+    def of(cls, rates: Rates, system: NodeSystem, guess: Array | None = None) -> Projection:
         """Project under the weights of a system that is built on these rates."""
         moments = system.z_moments(rates)
-        a, b = system.solve(*moments[0], guess, tolerance)
+        a, b = system.solve(*moments[0], guess, tolerance=1e-12)
         return cls.from_solution(a, b, moments)
 
     @classmethod
