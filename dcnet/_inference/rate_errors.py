@@ -24,7 +24,7 @@ from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
 from dcnet._inference.tie_errors import TieErrors
 from dcnet._variance.freedom import effective_df
-from dcnet._variance.node_scores import Contrasts, NodeScores
+from dcnet._variance.node_scores import Contrasts, NodeScores, inflation_for
 from dcnet._variance.units import Listed
 
 # The most numbers in the solved contrasts of one block of pairs.
@@ -48,7 +48,9 @@ class RateErrors:
         solution, found = self.snapshot.nodes, self.snapshot.coefficients
         assert solution is not None and found is not None
         weighting = self.snapshot.local.weighting
-        scores = NodeScores.of(self.units, weighting, solution, spec.small_sample)
+        scores = NodeScores.of(
+            self.units, weighting, solution, spec.small_sample, inflation_for(sample)
+        )
         with_terms, own = scores.with_coefficients(
             sample, spec, self.units, found.influence, found.rates
         )

@@ -22,6 +22,7 @@ from dcnet._fitting.leverage import Leverage
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
+from dcnet._variance.node_scores import inflation_for
 
 # A tie's noise is judged from this many cells of time, or from as many steps as there are.
 _N_CELLS = 30
@@ -86,15 +87,17 @@ class TieErrors:
         """What the pairs' own effects add to the variance, and to the sum of fourth powers."""
         ties, variance = self._ties_of(pairs), self.variance
         if self.is_poisson:  # the node effects' errors have the rest, which residuals would lack
-            variance = variance * _left_by_nodes(solution, self.tie, *self._local_rates(solution))
+            variance = (
+                variance
+                / _leverage(solution, self.tie, *self._local_rates(solution)).inflation() ** 2
+            )
         return variance[ties], self.fourth[ties]
 
 
-def _left_by_nodes(solution: Solution, tie: Groups, i: Array, j: Array, rates: Array) -> Array:
-    """The share of each tie's variance that the node effects do not follow."""
+def _leverage(solution: Solution, tie: Groups, i: Array, j: Array, rates: Array) -> Leverage:
+    """How far the node effects follow each tie."""
     leverage = solution.point.system.shares().leverage(i, j, rates)
-    sums = (tie.sum(x) for x in (leverage.mass, leverage.rows, leverage.columns))
-    return Leverage(*sums).inflation() ** -2
+    return Leverage(*(tie.sum(x) for x in (leverage.mass, leverage.rows, leverage.columns)))
 
 
 def _residual_powers(
@@ -115,7 +118,9 @@ def _residual_powers(
             observed[k] = np.bincount(of_events[rows], counts, tie.size)
             rates = pieces.masses(fit.gamma, cell.exposure(pieces))[slots] * fit.factors(i, j)
             fitted[k] = tie.sum(rates) * counts.sum() * reciprocal(np.asarray(rates.sum()))
-            left[k] = _left_by_nodes(fit, tie, i, j, rates) if is_alone else 1
+            left[k] = (
+                inflation_for(sample)(_leverage(fit, tie, i, j, rates)) ** -2 if is_alone else 1
+            )
     shares = fitted * reciprocal(fitted.sum(axis=0))
     left *= np.where(shares < 1 - 1e-9, 1 - shares, 0)
     squares = (observed - shares * observed.sum(axis=0)) ** 2 * reciprocal(left)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,16 +10,20 @@ import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups
+from dcnet._base.groups import Groups, reciprocal
 from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.leverage import Leverage
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Solution
 from dcnet._fitting.spec import Spec
 from dcnet._fitting.system import NodeSystem
 from dcnet._pairs.rates import Rates
-from dcnet._variance.influence import Influence, UnitInfluences
+from dcnet._variance.influence import Influence
 from dcnet._variance.tally import Covariance, tally_for
 from dcnet._variance.units import Listed, unlisted_means
+
+# Beyond this, a residual is rounding error or the noise of other units.
+_MOST_INFLATION = 20
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,28 @@ class Contrasts:
         return directions
 
 
+def _jackknife(leverage: Leverage) -> Array:
+    """One over the share of a unit's own noise that its residual keeps.
+
+    The noise of an amount grows with its size, so the residual of one that dominates its nodes,
+    as domestic sales do, is little else than that share. The odds of the two leverages add.
+    """
+    shares = (x * reciprocal(leverage.mass) for x in (leverage.rows, leverage.columns))
+    odds = sum(share / np.maximum(1 - share, 1 / _MOST_INFLATION) for share in shares)
+    return np.minimum(1 + odds, _MOST_INFLATION)
+
+
+def inflation_for(sample: Sample) -> Callable[[Leverage], Array]:
+    """The correction of residuals for a fitted rate, which a single dyad can dominate."""
+    return _jackknife if sample.amounts else Leverage.inflation
+
+
 def _scores(
-    block: Listed, weighting: Weighting, solution: Solution, with_leverage: bool
+    block: Listed,
+    weighting: Weighting,
+    solution: Solution,
+    with_leverage: bool,
+    inflation: Callable[[Leverage], Array],
 ) -> sparse.csr_matrix:
     """Each unit's weighted counts at the senders and the receivers, less any fitted means."""
     matrix, size = solution.point.rates.matrix, block.unit.size
@@ -64,7 +88,8 @@ def _scores(
         shares = solution.point.system.shares()
         for (i, j, _), mass in zip(directions, means, strict=True):
             leverage = leverage + shares.leverage(i, j, mass)
-    values = np.repeat(UnitInfluences(sums, means, leverage).residuals.T, 2, axis=1)
+    residuals = (sums - means) * (1 if leverage is None else inflation(leverage))
+    values = np.repeat(residuals.T, 2, axis=1)
     columns = np.column_stack([end for i, j, _ in directions for end in (i, n_senders + j)])
     starts = np.arange(size + 1) * columns.shape[1]
     return sparse.csr_matrix((values.ravel(), columns.ravel(), starts), shape)
@@ -80,9 +105,14 @@ class NodeScores:
 
     @classmethod
     def of(
-        cls, units: Sequence[Listed], weighting: Weighting, solution: Solution, with_leverage: bool
+        cls,
+        units: Sequence[Listed],
+        weighting: Weighting,
+        solution: Solution,
+        with_leverage: bool,
+        inflation: Callable[[Leverage], Array] = Leverage.inflation,
     ) -> NodeScores:
-        scores = [_scores(block, weighting, solution, with_leverage) for block in units]
+        scores = [_scores(block, weighting, solution, with_leverage, inflation) for block in units]
         weights = [
             np.ones(x.unit.size) if x.units.weights is None else x.units.weights for x in units
         ]

@@ -10,6 +10,7 @@ from dcnet._base.errors import InputError, counted, first_few
 from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import FEW_DYADS
 from dcnet._inference.predict import Predicted, history_counts, pieces_of
 from dcnet._inference.scenario import Scenario, scenario_of_formula, scenario_of_terms
 from dcnet._record.description import Description
@@ -77,6 +78,11 @@ def prediction_notes(
         notes.append(
             f"The rate is 0, with no interval, in {counted(count, 'row')}: the pair is not at "
             f"risk{', or never has an event' * has_ties}, or a node has no events near the time."
+        )
+    if count := (found.df < FEW_DYADS).sum():
+        notes.append(
+            f"A handful of dyads (df under {FEW_DYADS:g}) carry the error in "
+            f"{counted(count, 'row')}. The intervals allow for that, and can be wide."
         )
     problems = []
     if count := np.isnan(found.rates).sum():

@@ -20,6 +20,7 @@ from tests.networks import (
     trade_panel,
 )
 from tests.oracle import Explicit, all_pairs, independent_columns
+from tests.studies.predictions import predictions_fit
 
 PLAIN = {"small_sample": False, "bias_correction": False}
 NODE_YEARS = "C(sender):C(year) + C(receiver):C(year)"
@@ -215,3 +216,10 @@ def test_intervals_cover_the_true_rates():
         lower, upper = res.get_prediction(rows).conf_int().T
         covered.append((lower < truth) & (truth < upper))
     assert 0.93 < np.mean(covered) < 0.98
+
+
+@allow_thin
+def test_intervals_cover_where_domestic_amounts_dominate():
+    rng = np.random.default_rng(0)
+    runs = [predictions_fit(rng, "amounts, mostly domestic", False) for _ in range(8)]
+    assert pd.DataFrame(runs).mean().min() > 0.93
