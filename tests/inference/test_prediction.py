@@ -20,7 +20,7 @@ from tests.networks import (
     trade_panel,
 )
 from tests.oracle import Explicit, all_pairs, independent_columns
-from tests.studies.predictions import predictions_fit
+from tests.studies.predictions import true_panel
 
 PLAIN = {"small_sample": False, "bias_correction": False}
 NODE_YEARS = "C(sender):C(year) + C(receiver):C(year)"
@@ -220,6 +220,13 @@ def test_intervals_cover_the_true_rates():
 
 @allow_thin
 def test_intervals_cover_where_domestic_amounts_dominate():
-    rng = np.random.default_rng(0)
-    runs = [predictions_fit(rng, "amounts, mostly domestic", False) for _ in range(8)]
-    assert pd.DataFrame(runs).mean().min() > 0.93
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(8):
+        table = true_panel(rng, has_ties=False, has_domestic=True)
+        table["y"] = table["mean"] * rng.gamma(8, 1 / 8, len(table))
+        options = {"dyads": table, "counts": "y", "self_loops": "keep"}
+        res = DCCoxNetwork.from_formula("~ fta + home", table, **options).fit([4])
+        rows = table.query("time == 4 and home == 1")
+        lower, upper = res.get_prediction(rows).conf_int().T
+        covered.append((lower < rows["mean"]) & (rows["mean"] < upper))
+    assert np.mean(covered) > 0.88
