@@ -161,6 +161,15 @@ def hypothesis_summary(
         [f"{name}: {row.null_hypothesis}", f"{row.statistic:.3f}", f"{row.pvalue:.3g}"]
         for name, row in nulls.iterrows()
     ]
+    tables = [
+        _header(f"{test.title}: the null is {verdict} at the {100 * alpha:g}% level", facts),
+        Table("Null hypotheses", ["", "statistic", "P-value"], parts, "l"),
+        _against_placebos(details) if "placebo" in details else _strongest(details, times, alpha),
+    ]
+    return TextSummary(tables, notes)
+
+
+def _strongest(details: pd.DataFrame, times: pd.Index, alpha: float) -> Table:
     details = details.dropna(subset="statistic")
     strongest = details.groupby("part", sort=False).head(_SHOWN_ROWS)
     rows = []
@@ -171,12 +180,17 @@ def hypothesis_summary(
         rows.append([name, row.direction, when or "whole window", *evidence])
     significant = f"{(details['pvalue'] <= alpha).sum():,} of {len(details):,} significant"
     header = ["", "direction", "when", "statistic", "adj. P"]
-    tables = [
-        _header(f"{test.title}: the null is {verdict} at the {100 * alpha:g}% level", facts),
-        Table("Null hypotheses", ["", "statistic", "P-value"], parts, "l"),
-        Table(f"Strongest evidence ({significant})", header, rows, "lll"),
-    ]
-    return TextSummary(tables, notes)
+    return Table(f"Strongest evidence ({significant})", header, rows, "lll")
+
+
+def _against_placebos(details: pd.DataFrame) -> Table:
+    rows = []
+    for row in details.itertuples():
+        sizes = (_number(x, 3, abs(row.estimate)) for x in (row.estimate, row.placebo, row.excess))
+        evidence = [row.direction, f"{row.statistic:.3f}", f"{row.pvalue:.3g}"]
+        rows.append([short(row.name), *sizes, *([""] * 3 if np.isnan(row.pvalue) else evidence)])
+    header = ["", "estimate", "placebo", "excess", "direction", "statistic", "adj. P"]
+    return Table("History terms", header, rows, "l")
 
 
 def gof_summary(

@@ -1,4 +1,4 @@
-"""The result of a trend or heterogeneity test."""
+"""The result of a test of trend, heterogeneity or memory."""
 
 import math
 from collections.abc import Sequence
@@ -13,34 +13,45 @@ from dcnet._base.errors import check_level
 from dcnet._presentation.summary import Verdict, hypothesis_summary
 from dcnet._results.display import PrintsSummary
 
+_COLUMNS = ("part", "kind", "name", "estimate", "placebo", "excess", "statistic", "pvalue")
+
+
+def _pvalues(statistics: Array, draws: Array) -> Array:
+    """The share of draws that reach each statistic, counting the observed one and ties."""
+    below = np.searchsorted(np.sort(draws), statistics * (1 - 1e-9))
+    return np.where(np.isnan(statistics), np.nan, (1 + len(draws) - below) / (1 + len(draws)))
+
 
 @dataclass(frozen=True)
 class Part:
-    """One null hypothesis: a row of `details` for each term or node, and the null's maxima."""
+    """One null hypothesis: a row of `details` for each term or node, and the null's maxima.
+
+    The largest row decides, unless there is a `joint` statistic of all rows, with its own draws.
+    """
 
     name: str
     null_hypothesis: str
     details: pd.DataFrame
     draws: Array
+    joint: tuple[float, Array] | None = None
 
-    def pvalues(self, statistics: Array) -> Array:
-        """The share of maxima that reach each statistic, counting the observed one and ties."""
-        below = np.searchsorted(np.sort(self.draws), statistics * (1 - 1e-9))
-        shares = (1 + len(self.draws) - below) / (1 + len(self.draws))
-        return np.where(np.isnan(statistics), np.nan, shares)
+    @property
+    def overall(self) -> tuple[float, Array]:
+        return self.joint or (self.details["statistic"].max(), self.draws)
 
     def critical_value(self, alpha: float) -> float:
         allowed = math.floor(alpha * (1 + len(self.draws)) + 1e-9)
-        return float(np.sort(self.draws)[-allowed]) if allowed else np.inf
+        return float(np.sort(self.overall[1])[-allowed]) if allowed else np.inf
 
 
 class NetworkTestResults(PrintsSummary):
-    """The result of `test_trend` or `test_heterogeneity`.
+    """The result of `test_trend`, `test_heterogeneity` or `test_memory`.
 
     Attributes
     ----------
     statistic : float
-        The maximum statistic of the part with the smallest p-value.
+        The maximum statistic of the part with the smallest p-value. That of `test_memory` joins
+        all history terms.
     pvalue : float
         That part's p-value times the number of parts (Bonferroni), at most 1.
     null_hypothesis : str
@@ -53,8 +64,9 @@ class NetworkTestResults(PrintsSummary):
         (missing for the whole window). A change runs from `time` to `other_time`, and its
         `direction` is "rises" or "falls"; a level is "above" or "below" what the null expects.
         A ``c_i:c_j`` term has a row for each cell, those of the reference level included.
+        `test_memory` has no times, but each term's `estimate`, `placebo` and `excess`.
     times : pandas.Index
-        The times tested.
+        The times tested; for `test_memory`, the middles of its cells.
     notes : list of str
         What the test assumes, and what it left out.
 
@@ -76,11 +88,12 @@ class NetworkTestResults(PrintsSummary):
         self.title, self.times, self.notes, self._parts = title, times, notes, list(parts)
         rows, frames = [], []
         for part in parts:
-            statistics = part.details["statistic"]
-            largest = statistics.max()
-            rows.append((largest, part.pvalues(np.array([largest]))[0], part.null_hypothesis))
-            adjusted = np.minimum(len(parts) * part.pvalues(statistics.to_numpy()), 1)
-            frames.append(part.details.assign(pvalue=adjusted))
+            statistic, draws = part.overall
+            rows.append(
+                (statistic, _pvalues(np.array([statistic]), draws)[0], part.null_hypothesis)
+            )
+            own = _pvalues(part.details["statistic"].to_numpy(), part.draws)
+            frames.append(part.details.assign(pvalue=np.minimum(len(parts) * own, 1)))
         names = pd.Index([part.name for part in parts], name="part")
         self.parts = pd.DataFrame(rows, names, ["statistic", "pvalue", "null_hypothesis"])
         self._leading = int(np.lexsort((-self.parts["statistic"], self.parts["pvalue"]))[0])
@@ -88,8 +101,7 @@ class NetworkTestResults(PrintsSummary):
         self.pvalue = min(1.0, len(parts) * float(self.parts["pvalue"].iloc[self._leading]))
         self.null_hypothesis = ", and ".join(part.null_hypothesis for part in parts)
         self.n_boot = len(parts[0].draws)
-        columns = ["part", "kind", "name", "statistic", "pvalue", "time", "other_time", "direction"]
-        details = pd.concat(frames)[columns]
+        details = pd.concat(frames).filter([*_COLUMNS, "time", "other_time", "direction"])
         self.details = details.sort_values(
             ["pvalue", "statistic"], ascending=[True, False], ignore_index=True
         )

@@ -64,7 +64,7 @@ class Placebo:
         moves_steps = sample.rich_panel and events.group is None
 
         rows = np.arange(len(events))
-        is_whole = moves_steps or sample.amounts or events.group is not None
+        is_whole = axis.stepped or sample.amounts or events.group is not None
         if events.count is not None and not is_whole:
             require_memory(200 * events.total, "Dealing out each event", "Pass amounts=True.")
             rows = np.repeat(rows, events.count.astype(np.int64))
@@ -87,15 +87,7 @@ class Placebo:
 
     def at(self, times: Array) -> Sample:
         """The sample if `events` had these times."""
-        moved, feedback = replace(self.events, time=times), self.feedback
-        if (marked := feedback.marked) is not None and self.marked is not None:
-            rows = np.append(stay := np.flatnonzero(~marked.modelled), self.marked)
-            log = EventLog(*map(np.append, _columns(marked.log[stay]), _columns(moved)))
-            rows, log = rows[order := np.argsort(log.time, kind="stable")], log[order]
-            factors = {key: factor[rows] for key, factor in marked.factors.items()}
-            marked = replace(marked, log=log, modelled=marked.modelled[rows], factors=factors)
-        sample = replace(self.bare, events=self._as_rows(moved))
-        feedback = replace(feedback, marked=marked)
+        sample, feedback = self._moved(times)
         history = feedback.observed(sample, self.options)
         design, source = _with_exceptions(sample.design, history)
         sample = replace(sample, design=design)
@@ -103,7 +95,7 @@ class Placebo:
         if self.baseline != "smooth" and feedback.fades:
             return at_event_times(sample, feedback, self.options)[0]
 
-        index, spans, events = design.index, design.pieces, sample.events
+        index, spans, events, scaling = design.index, design.pieces, sample.events, sample.scaling
         slots = spans.owner.listed()
         i, j = (side[slots].astype(np.int64) for side in index.stand_ins())
         pairs = i * index.shape[1] + j
@@ -111,29 +103,36 @@ class Placebo:
         span, start, stop, counts = _cut(sample, history, keys)
         dates = np.empty(0) if index.presence is None else index.presence.dates
         breaks, codes = np.unique(np.concatenate([start, stop, dates]), return_inverse=True)
-        pairs = events.sender * index.shape[1] + events.receiver
-        counts = [
-            np.append(x, y.at(pairs, events.time)) for x, y in zip(counts, history, strict=True)
-        ]
-        own = spans.timeline.row_at(sample.event_slots[0], sample.before_end(events.time))
-        every = np.append(span, own)
-        z = feedback.covariates(feedback.setting[every], np.column_stack(counts))
-        if np.isnan(z).any():
-            raise InputError(
-                "With the events in another order, a pair's history has a value for which the "
-                "formula has no value or no fitted level. Let the bins cover every value, or cap "
-                "the count with np.minimum."
-            )
-        z = z / sample.scaling.scale[:, None] - sample.scaling.offsets(i, j)[:, every]
-        pieces = Pieces(
-            np.ascontiguousarray(z[:, : len(span)]),
-            spans.weight[span],
-            Runs(slots[span], index.n_slots),
-            codes[: 2 * len(span)].reshape(2, -1),
-            breaks,
-        )
-        design = replace(design, pieces=pieces.compact())
-        return replace(sample, design=design, z=z[:, len(span) :].copy())
+        z = _defined(feedback, span, counts) / scaling.scale[:, None]
+        z -= scaling.offsets(i[span], j[span])
+        owner, bounds = Runs(slots[span], index.n_slots), codes[: 2 * len(span)].reshape(2, -1)
+        pieces = Pieces(z, spans.weight[span], owner, bounds, breaks).compact()
+        z = self._read(history, events) / scaling.scale[:, None]
+        z -= scaling.offsets(events.sender, events.receiver)
+        return replace(sample, design=replace(design, pieces=pieces), z=z)
+
+    def covariates(self, times: Array, pairs: EventLog) -> Array:
+        """The user's covariates of some pairs at risk, if `events` had these times."""
+        sample, feedback = self._moved(times)
+        return self._read(feedback.observed(sample, self.options), pairs)
+
+    def _read(self, history: list[Steps], pairs: EventLog) -> Array:
+        bare, keys = self.bare, pairs.sender * self.bare.shape[1] + pairs.receiver
+        slots = bare.design.index.slots(pairs.sender, pairs.receiver)
+        span = bare.design.pieces.timeline.row_at(slots, bare.before_end(pairs.time))
+        return _defined(self.feedback, span, [steps.at(keys, pairs.time) for steps in history])
+
+    def _moved(self, times: Array) -> tuple[Sample, Feedback]:
+        """Both with the events at these times, and nothing else changed."""
+        moved, marked = replace(self.events, time=times), self.feedback.marked
+        if marked is not None and self.marked is not None:
+            rows = np.append(stay := np.flatnonzero(~marked.modelled), self.marked)
+            log = EventLog(*map(np.append, _columns(marked.log[stay]), _columns(moved)))
+            rows, log = rows[order := np.argsort(log.time, kind="stable")], log[order]
+            factors = {key: factor[rows] for key, factor in marked.factors.items()}
+            marked = replace(marked, log=log, modelled=marked.modelled[rows], factors=factors)
+        sample = replace(self.bare, events=self._as_rows(moved))
+        return sample, replace(self.feedback, marked=marked)
 
     def _as_rows(self, events: EventLog) -> EventLog:
         """Sort the events, and join those that were split."""
@@ -144,6 +143,17 @@ class Placebo:
         events = events[_by_content(self.bare, events)]
         first = np.flatnonzero(starts_run(*_columns(events)))
         return replace(events[first], count=1.0 * np.diff(first, append=len(events)))
+
+
+def _defined(feedback: Feedback, spans: Array, counts: list[Array]) -> Array:
+    z = feedback.covariates(feedback.setting[spans], np.column_stack(counts))
+    if np.isnan(z).any():
+        raise InputError(
+            "With the events in another order, a pair's history has a value for which the "
+            "formula has no value or no fitted level. Let the bins cover every value, or cap "
+            "the count with np.minimum."
+        )
+    return z
 
 
 def _columns(log: EventLog) -> tuple[Array, Array, Array, Array]:

@@ -1,14 +1,20 @@
 """Placebos against models built afresh from their events, and the test of memory."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from dcnet import DCCoxNetwork
 from dcnet._data.network import EventLog
+from dcnet._inference.memory import against_the_rest
 from dcnet._simulation.placebo import Placebo
 from tests.networks import entering_network, make_events, make_nodes, trade_panel
+from tests.studies.memory import KINDS, lasting_ties, pvalues
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 BOTH = "~ np.log1p(inertia(0.05)) + np.log1p(reciprocity(0.05))"
@@ -102,7 +108,7 @@ def test_a_placebo_is_the_model_of_its_events(case, baseline):
     model = DCCoxNetwork.from_formula(formula, **options)
     drawn = placebo_of(model, baseline).draw(np.random.default_rng(0))
     old, new = as_frame(model.record.sample.events), as_frame(drawn.events)
-    assert len(old.merge(new)) < 0.75 * len(old)
+    assert len(old.merge(new.drop_duplicates())) < 0.75 * len(old)
     for kept in (["sender", "receiver"], ["time"] if drawn.undirected else ["sender", "time"]):
         assert (
             old.value_counts(kept, sort=False)
@@ -204,3 +210,156 @@ def test_orders_are_as_likely_as_offsets_and_the_risk_set_make_them():
     odds = {(1, 3, 5): 3, (1, 5, 3): 3, (3, 1, 5): 1, (5, 1, 3): 1}
     assert set(seen.index) == set(odds)
     assert stats.chisquare([seen[x] for x in odds], [15 * x for x in odds.values()]).pvalue > 0.001
+
+
+def test_steps_are_dealt_evenly_among_the_tables_with_their_margins():
+    """Node 0 has two, one and one partners in three steps, and its count of 5 has no equal."""
+    events = pd.DataFrame({"receiver": [1, 2, 1, 3, 4], "time": [0, 0, 1, 2, 1], "sender": 0})
+    events = pd.concat([events, events[4:].assign(sender=2)]).assign(n=[1, 1, 1, 1, 5, 1])
+    options = {"counts": "n", "time_step": 1, "rich_panel": False, "effects": "none"}
+    model = DCCoxNetwork.from_formula("~ inertia(1)", events, **options)
+    placebo, rng = placebo_of(model, cells=1), np.random.default_rng(0)
+    receivers, sent = placebo.events.receiver, placebo.events.sender == 0
+    seen = pd.Series(
+        frozenset(zip(receivers[sent], placebo.dealer.times(rng)[sent] // 1, strict=True))
+        for _ in range(150)
+    ).value_counts()
+    orders = itertools.permutations([0, 0, 1, 2])
+    tables = {frozenset([*zip([1, 2, 1, 3], x, strict=True), (4, 1)]) for x in orders}
+    assert set(seen.index) == {table for table in tables if len(table) == 5}
+    assert stats.chisquare(seen).pvalue > 0.001
+
+
+def test_each_row_is_judged_by_the_others():
+    rows = np.random.default_rng(0).normal(size=(12, 3)) @ [[1, 2, 0], [0, 1, 5], [0, 0, 9]]
+    net, joint = against_the_rest(rows, np.tile(np.eye(3), (12, 1, 1)))
+    for k in range(3):
+        fit = sm.OLS(rows[:, k], sm.add_constant(np.delete(rows, k, axis=1))).fit()
+        studentised = fit.get_influence().resid_studentized_external
+        np.testing.assert_allclose(net[:, k], studentised * np.sqrt(11 / 8), atol=5e-3)
+    gap, spread = rows[0] - rows[1:].mean(axis=0), np.cov(rows[1:].T, ddof=0) * 12 / 11
+    np.testing.assert_allclose(joint[0] ** 2, gap @ np.linalg.solve(spread, gap), rtol=2e-3)
+
+
+def test_a_huge_effect_does_not_spill_over():
+    rng, flagged, alike = np.random.default_rng(0), [], np.tile(np.eye(2), (100, 1, 1))
+    for _ in range(200):
+        rows = rng.normal(size=(100, 2))
+        rows[0, 0] += 200
+        flagged.append(np.abs(against_the_rest(rows @ [[1, 1], [0, 1]], alike)[0][0]) > 2)
+    assert np.mean(flagged, axis=0)[1] < 0.1
+
+
+@pytest.fixture(scope="module")
+def remembering():
+    """Inertia is 0.7 and reciprocity 0."""
+    return lasting_ties(30, (0.7, 0), np.random.default_rng(0), n_dyads=400)
+
+
+def static(model, **options):
+    return model.fit(1, np.inf, **options)
+
+
+def test_memory_is_found_and_given_to_its_term(remembering):
+    res = static(remembering.model(BOTH + " + same(x)"), baseline="sender")
+    test = res.test_memory(99, rng=0)
+    details = test.details.set_index("name")
+    assert list(details.index) == list(res.params.columns[res.params.columns != "same(x)"])
+    assert test.pvalue == 0.01 and test.statistic > test.critical_value(0.01)
+    assert details["pvalue"].iloc[0] == 0.01 < details["pvalue"].iloc[1]
+    assert details["direction"].iloc[0] == "above" and details["excess"].iloc[0] > 0
+    np.testing.assert_allclose(details["estimate"], res.pooled().params[details.index])
+    np.testing.assert_allclose(details["excess"], details["estimate"] - details["placebo"])
+    text = " ".join(str(test.summary()).split())
+    assert "the order does not matter" in text and f"{details['placebo'].iloc[0]:.3f}" in text
+    assert len(test.times) == 10 and len(res.test_memory(9, rng=0, cells=3).times) == 3
+
+
+def test_bursts_of_one_direction_are_not_taken_for_reciprocity():
+    """Each pair's events come in bursts of ten, which only chance brings near the reverse's."""
+    rng, (i, j), found = np.random.default_rng(0), np.nonzero(1 - np.eye(10)), []
+    for _ in range(20):
+        time = rng.random((4, 90)) + rng.normal(0, 0.002, (10, 4, 90))
+        events = pd.DataFrame({"sender": np.tile(i, 40), "receiver": np.tile(j, 40)})
+        model = DCCoxNetwork.from_formula(BOTH, events.assign(time=time.ravel() % 1))
+        found.append(pvalues(model, 19, rng)[1] <= 0.05)
+    inertia, reciprocity = np.sum(found, axis=0)
+    assert inertia >= 17 and reciprocity <= 3
+
+
+def test_lasting_ties_are_not_taken_for_memory():
+    data = lasting_ties(30, (0, 0), np.random.default_rng(0), n_dyads=150)
+    res = data.model(BOTH).fit(1, 0.3)
+    test = res.test_memory(99, rng=0)
+    assert (res.pooled().pvalues < 0.001).all() and test.pvalue > 0.05
+    assert (test.details["excess"].abs() < 0.25 * test.details["estimate"]).all()
+
+
+def test_the_pvalues_depend_on_the_events_alone(remembering):
+    first = static(remembering.model(BOTH)).test_memory(19, rng=0)
+    overall, by_term = pvalues(remembering.model(BOTH), 19, np.random.default_rng(0))
+    assert (overall, *by_term) == (first.pvalue, *first.details["pvalue"])
+    events, ids = remembering.events, np.random.default_rng(0).permutation(30)
+    other = events.assign(sender=ids[events["sender"]], receiver=ids[events["receiver"]])
+    other = other.assign(time=7 * other["time"])[::-1]
+    fits = [
+        static(remembering.model(BOTH), baseline="common"),
+        remembering.model(BOTH, effects="sender").fit(1, 0.4),
+        static(remembering.model(BOTH, pair_effects=True)),
+        static(DCCoxNetwork.from_formula(BOTH.replace("0.05", "0.35"), other, window=(0, 7))),
+    ]
+    for res in fits:
+        found = res.test_memory(19, rng=0).details
+        np.testing.assert_allclose(found["statistic"], first.details["statistic"])
+    np.testing.assert_allclose(found["placebo"], first.details["placebo"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["undirected", "bipartite", "ages", "fading", "offsets", *KINDS])
+def test_every_kind_of_data_is_tested(case):
+    if case in KINDS:
+        model = KINDS[case](np.random.default_rng(0))
+    else:
+        (formula, more), events = CASES[case], make_events(m=400)
+        options = {"data": events, "nodes": make_nodes(), "window": (0, 1), "time_step": None}
+        options |= more(events) if callable(more) else more
+        model = DCCoxNetwork.from_formula(formula, **options)
+    baseline = "smooth" if model.record.sample.rich_panel else "common"
+    test = static(model, baseline=baseline).test_memory(19, rng=0)
+    assert np.isfinite(test.details[["excess", "pvalue"]]).all(axis=None)
+    assert test.statistic < 4, "these data have no memory"
+    assert any("also changes 'w'" in note for note in test.notes) == (case == "offsets")
+
+
+@pytest.mark.parametrize("network", ["directed", "undirected"])
+@pytest.mark.parametrize("carried", [0, 0.5])
+def test_a_rich_panel_tells_memory_from_growth(network, carried):
+    rng, (i, j) = np.random.default_rng(0), np.triu_indices(20, 1)
+    shocks, pace, tables = rng.normal(size=len(i)), rng.normal(0.2, 0.2, 20), []
+    tie = rng.normal(size=len(i))
+    for year in range(12):
+        shocks = carried * shocks + rng.normal(0, 0.5, len(i))
+        trade = np.exp(tie + (pace[i] + pace[j]) * year / 2 + shocks * (year > 0))
+        tables.append(pd.DataFrame({"sender": i, "receiver": j, "time": year, "trade": trade}))
+    options = {"counts": "trade", "network": network, "window": (1, 11), "rich_panel": True}
+    model = DCCoxNetwork.from_formula("~ np.log1p(inertia(1))", pd.concat(tables), **options)
+    test = static(model).test_memory(39, rng=0)
+    assert "order of the steps" in test.null_hypothesis
+    assert (test.pvalue <= 0.05) == (carried > 0)
+
+
+def test_what_cannot_be_tested_is_said(remembering):
+    with pytest.raises(ValueError, match="this fit has none"):
+        static(remembering.model("~ same(x)")).test_memory()
+    with pytest.raises(ValueError, match=r"No placebo changes .*activity"):
+        static(remembering.model("~ activity(0.05)")).test_memory(9)
+    res = static(remembering.model("~ activity(0.05) + np.log1p(inertia(0.05))"))
+    with pytest.warns(EstimationWarning, match="no p-value for .*activity"):
+        test = res.test_memory(19, rng=0)
+    assert test.details["pvalue"].isna().tolist() == [False, True] and "activity" in str(test)
+    with pytest.warns(EstimationWarning, match="Few events can move"):
+        res.test_memory(9, rng=0, cells=200)
+    with pytest.raises(ValueError, match="cells"):
+        res.test_memory(cells=0)
+    res.remove_data()
+    with pytest.raises(ValueError, match=r"test_memory\(\) needs the events"):
+        res.test_memory()

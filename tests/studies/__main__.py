@@ -13,6 +13,7 @@ from tests.studies import (
     fading,
     groups,
     hypotheses,
+    memory,
     published,
     questions,
     real,
@@ -31,6 +32,10 @@ STUDIES = {
         real.real_history,
         clock.real_clocks,
         clock.thin_memory,
+        memory.memory,
+        memory.memory_kinds,
+        memory.real_memory,
+        memory.real_own_times,
         questions.real_questions,
         questions.questions,
         dependent.dependent,
@@ -56,6 +61,7 @@ STUDIES = {
         departures.approximate_inverse,
     )
 }
+PAGES = {memory.__name__: "memory.md"}
 
 
 def main():
@@ -66,7 +72,7 @@ def main():
     parser.add_argument("--runs", type=int, help="default: each study's own number")
     parser.add_argument("--jobs", type=int, default=-1, help="default: one a core")
     parser.add_argument("--cache", help="a folder that keeps finished cells, to resume a long run")
-    parser.add_argument("--write", action="store_true", help="update docs/validation.md")
+    parser.add_argument("--write", action="store_true", help="update the tables in docs")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(STUDIES):
         parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
@@ -79,7 +85,7 @@ def main():
             table = markdown(STUDIES[name](run))
             print(f"\n{name}\n\n{table}", flush=True)
             if arguments.write:
-                write_block("validation.md", name, table)
+                write_block(PAGES.get(STUDIES[name].__module__, "validation.md"), name, table)
         if arguments.write and not arguments.names:
             draw_figure(run)
 
