@@ -138,7 +138,7 @@ class Clock:
         if self.step is not None:
             floats = self.step.values(floats)
         if self.kind == "number":
-            return pd.Index(floats, name="time")
+            return pd.Index(self._numbers(floats), name="time")
         if self.step is None or self.step.unit == "plain":
             index = self._stamps(floats, self.unit)
         else:
@@ -146,6 +146,14 @@ class Clock:
             index = pd.DatetimeIndex(ticks.view("M8[ms]"), name="time").as_unit(self.unit)
             index = in_zone(index, self.zone)
         return index if self.period is None else index.to_period(_frequency(self.period))
+
+    def _numbers(self, floats: Array) -> Array:
+        """Whole steps, such as years, are integers, unless a time lies within one."""
+        if self.step is None:
+            return floats
+        values = np.append(floats, [self.step.origin, self.step.size])
+        is_whole = (np.abs(values) < 2**53).all() and not (values % 1).any()
+        return floats.astype(np.int64) if is_whole else floats
 
     def _stamps(self, floats: Array, unit: str) -> pd.Index:
         per_day = _TICKS_PER_DAY[unit]

@@ -188,3 +188,13 @@ def test_spells_are_read_at_each_steps_own_time():
     assert_same_fit(*(fit.fit("steps", 2) for fit in fits))
     with pytest.raises(InputError, match="each step's own time"):
         model(events, nodes=NODES.assign(start=[3.2] + [None] * 11), spells=("start", None))
+
+
+def test_whole_years_are_labelled_as_integers():
+    yearly = model(stepped(np.arange(2000, 2005)))
+    res = yearly.fit("steps")
+    assert str(yearly.window) == "(2000, 2004)"
+    assert list(map(str, res.times)) == ["2000", "2001", "2002", "2003", "2004"]
+    assert res.simulate(rng=0)["time"].dtype == np.int64
+    assert res.params.loc[2001.0].equals(res.params.loc[2001])
+    assert yearly.fit([2000, 2001.5]).times.tolist() == [2000, 2001.5]
