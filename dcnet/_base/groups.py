@@ -10,8 +10,8 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 
-# Sorted groups with this many items each, on average, are summed run by run.
-_LONG_RUN = 6
+# Many items that come in runs of this length, on average, are summed run by run.
+_LONG_RUN, _MANY_ITEMS = 6, 2000
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,26 @@ class Groups:
         """Sum the last axis within groups. The result may be `values` itself."""
         if self.codes is None:
             return values
+        codes = self.codes
+        if self._runs is not None:
+            values, codes = np.add.reduceat(values, self._runs[0], -1, float), self._runs[1]
         if values.ndim == 1:
-            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+            return np.bincount(codes, values, self.size).astype(float, copy=False)
         sums = np.empty((len(values), self.size))
         for k, row in enumerate(values):
-            sums[k] = np.bincount(self.codes, row, self.size)
+            sums[k] = np.bincount(codes, row, self.size)
         return sums
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array] | None:
+        """The first item and the group of each run, if a sample shows those to be long."""
+        if self.codes is None or len(self.codes) < _MANY_ITEMS:
+            return None
+        changes = self.codes[:-1:61] != self.codes[1::61]
+        if _LONG_RUN * np.count_nonzero(changes) > len(changes):
+            return None
+        firsts = np.append(0, np.flatnonzero(self.codes[1:] != self.codes[:-1]) + 1)
+        return firsts, gather(self.codes, firsts)
 
     def spread(self, values: Array) -> Array:
         """Give each item its group's value. The result may be `values` itself."""
@@ -76,21 +90,6 @@ class Runs(Groups):
     def take(self, items: Array) -> Runs:
         """The groups of some items, in their order."""
         return Runs(items if self.codes is None else gather(self.codes, items), self.size)
-
-    @cached_property
-    def _filled(self) -> Array | None:
-        """The groups that have items, if those have many."""
-        if self.codes is None or len(self) < self.size:
-            return None
-        filled = np.flatnonzero(np.diff(self.firsts))
-        return filled if len(self) > _LONG_RUN * len(filled) else None
-
-    def sum(self, values: Array) -> Array:
-        if self._filled is None:
-            return super().sum(values)
-        sums = np.zeros((*values.shape[:-1], self.size))
-        sums[..., self._filled] = np.add.reduceat(values, self.firsts[self._filled], axis=-1)
-        return sums
 
 
 def reciprocal(values: Array) -> Array:

@@ -1,15 +1,19 @@
-"""Sums over ranges of positions, and their reverse, by running sums."""
+"""Sums over ranges of positions, and their reverse: by running sums, unless all are short."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import Groups, gather
-from dcnet._base.timeline import starts_run
+from dcnet._base.groups import gather
+from dcnet._base.timeline import expand_ranges, starts_run
+
+# Listing costs no more than running sums, up to this many entries for each range and position.
+_SHORT = 3
 
 
 def _running(weights: Array) -> Array:
@@ -44,8 +48,23 @@ class Ranges:
     size: int
     rough: bool = False
 
+    @cached_property
+    def listed(self) -> sparse.coo_matrix | None:
+        """Positions by ranges, 1 where a range holds one; if the ranges are short."""
+        if (self.hi - self.lo).sum(dtype=np.int64) > _SHORT * (len(self.lo) + self.size):
+            return None
+        owner, positions = expand_ranges(self.lo, self.hi)
+        entries = np.ones(len(owner)), (positions, owner)
+        return sparse.coo_matrix(entries, (self.size, len(self.lo)))
+
+    @cached_property
+    def _reader(self) -> sparse.coo_matrix | None:
+        return None if self.listed is None else self.listed.T
+
     def within(self, weights: Array) -> Array:
         """For each range, the sum of its positions' weights."""
+        if self._reader is not None:
+            return multiplied(self._reader, weights)
         found = np.empty((*weights.shape[:-1], len(self.lo)))
         for row, out in zip(*np.atleast_2d(weights, found), strict=True):
             running = _running(row if self.rough else _in_two(row))
@@ -59,6 +78,8 @@ class Ranges:
 
     def covering(self, values: Array) -> Array:
         """For each position, the sum of the values of the ranges that hold it."""
+        if self.listed is not None:
+            return multiplied(self.listed, values)
         found = np.empty((*values.shape[:-1], self.size))
         for row, out in zip(*np.atleast_2d(values, found), strict=True):
             parts = row.astype(float, copy=False) if self.rough else _in_two(row)
@@ -74,39 +95,54 @@ class Ranges:
 
 
 class NodeChanges:
-    """The distinct positions and nodes at which ranges, each with a node, open or close."""
+    """The entries of a matrix of positions by nodes, for ranges that each have a node.
+
+    Short ranges are `listed` position by position. Otherwise the entries are where they open and
+    close, and a running sum does the rest.
+    """
 
     def __init__(self, ranges: Ranges, nodes: Array) -> None:
-        self.size, n_nodes = ranges.size, int(nodes.max(initial=0)) + 1
-        keys = np.append(ranges.lo, ranges.hi).astype(np.int64) * n_nodes + np.tile(nodes, 2)
-        order = np.argsort(keys, kind="stable")
-        is_new, codes = starts_run(keys := gather(keys, order)), np.empty(len(keys), np.intp)
-        codes[order] = np.cumsum(is_new) - 1
-        self.where = tuple(x.astype(np.int32) for x in np.divmod(keys[is_new], n_nodes))
-        self.opening, self.closing = (Groups(x, len(self.where[0])) for x in np.split(codes, 2))
+        self.listed = ranges.listed is not None
+        self.size, n_nodes = ranges.size + (not self.listed), int(nodes.max(initial=0)) + 1
+        if ranges.listed is not None:
+            owner, positions = ranges.listed.col, ranges.listed.row
+        else:
+            owner, positions = np.tile(np.arange(len(nodes)), 2), np.append(ranges.lo, ranges.hi)
+        keys = positions.astype(np.int64) * n_nodes + gather(nodes, owner)
+        order = np.argsort(keys)
+        firsts = np.flatnonzero(starts_run(keys := gather(keys, order)))
+        self.where = tuple(x.astype(np.int32) for x in np.divmod(gather(keys, firsts), n_nodes))
+        signs = np.ones(len(keys)) if self.listed else 1.0 - 2 * (order >= len(nodes))
+        entries = signs, gather(owner, order), np.append(firsts, len(keys))
+        self.of_ranges = sparse.csr_matrix(entries, (len(firsts), len(nodes))).tocoo()
 
 
 class NodeRanges:
     """The two sums of `Ranges`, rough and quick, for ranges that each have a node and a factor."""
 
     def __init__(self, changes: NodeChanges, factors: Array, n_nodes: int) -> None:
-        values = changes.opening.sum(factors) - changes.closing.sum(factors)
-        self.changes = sparse.coo_matrix((values, changes.where), (changes.size + 1, n_nodes))
-        self.reader = sparse.coo_matrix((-values, changes.where[::-1]), self.changes.shape[::-1])
+        self.listed, values = changes.listed, multiplied(changes.of_ranges, factors)
+        self.matrix = sparse.coo_matrix((values, changes.where), (changes.size, n_nodes))
+        signed = values if self.listed else -values
+        self.reader = sparse.coo_matrix((signed, changes.where[::-1]), (n_nodes, changes.size))
 
     def within(self, weights: Array) -> Array:
-        return multiplied(self.reader, _running(weights))
+        return multiplied(self.reader, weights if self.listed else _running(weights))
 
     def covering(self, values: Array) -> Array:
-        changes = multiplied(self.changes, values)
-        return np.cumsum(changes, axis=-1, out=changes)[..., :-1]
+        sums = multiplied(self.matrix, values)
+        return sums if self.listed else np.cumsum(sums, axis=-1, out=sums)[..., :-1]
 
 
-def multiplied(matrix: sparse.spmatrix, stack: Array) -> Array:
-    """The matrix times each vector of a stack. A few long ones are quicker one at a time."""
-    if 100 * len(stack) > matrix.nnz:
-        return (matrix @ stack.T).T
-    found = np.empty((len(stack), matrix.shape[0]))
-    for vector, out in zip(stack, found, strict=True):
+def multiplied(matrix: sparse.spmatrix, vectors: Array) -> Array:
+    """The matrix times a vector, or each of a stack. A few long ones are quicker one at a time."""
+    if vectors.ndim == 1:
+        return np.atleast_1d(matrix @ vectors)
+    if len(vectors) == 1:
+        return multiplied(matrix, vectors[0])[None]
+    if 100 * len(vectors) > matrix.nnz and len(vectors):
+        return (matrix @ vectors.T).T
+    found = np.empty((len(vectors), matrix.shape[0]))
+    for vector, out in zip(vectors, found, strict=True):
         out[:] = matrix @ vector
     return found

@@ -20,6 +20,7 @@ from dcnet._pairs.rates import Rates
 _ROUGHEST, _FINEST = 0.1, 1e-9
 # A system is solved again if its step turns out to need this many times the precision.
 _SLACK = 3.0
+_FAR, _FAR_SHARE = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,13 @@ class Step:
     def largest(self) -> float:
         """The largest own change in a node effect."""
         return max(np.abs(own).max() for own in self.own)
+
+    def is_mostly_far(self, scores: BySide, margins: Margins) -> bool:
+        """Whether much of it is for nodes so far from their solution that they will miss it."""
+        if self.largest < _FAR:
+            return False
+        gains = (x @ (own * (np.abs(own) > _FAR)) for x, own in zip(scores, self.own, strict=True))
+        return bool(sum(gains) > _FAR_SHARE * self.needed.size**2 * margins.total)
 
     def taken(self, point: Fitted, length: float) -> Fitted:
         gamma, moves = length * self.gamma, [length * own for own in self.own]

@@ -133,6 +133,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
     point = _evaluate(problem, Fitted(start.gamma, *_first_effects(problem, start)), rates)
     guess, radius, n_isolated = start.b, FIRST_RADIUS, 0
     precision = Precision(control.tol, start.distance)
+    nodes_alone = is_held = problem.hold_gamma or not problem.free.any()
     for _ in range(control.maxiter):
         if not np.isfinite(point.objective):
             break
@@ -142,12 +143,19 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
             exposure = problem.exposure[source] * (design.pieces.weight > 0)
             problem = replace(problem, design=design, exposure=exposure)
             point = _evaluate(problem, point)
-        step = _step(problem, point, precision, guess, radius)
+        scores, system, margins = _scores(problem, point), point.system, problem.margins
+        step = Step.of_nodes(system, margins, scores, precision) if nodes_alone else None
+        if step is None or (step.needed.size <= control.tol and not is_held):
+            step = Step.of_all(
+                system, point.rates, margins, scores, precision, problem.free, guess, radius
+            )
         if np.isnan(step.needed.size):
             break
         if step.needed.size <= control.tol:
             last = step.taken(point, 1.0)
             return Solution(last.gamma, last.u, last.v, True, point, step.projection, problem.free)
+        # Thin nodes can take several steps to settle, and those are far cheaper without gamma.
+        nodes_alone = is_held or step.is_mostly_far(scores, margins)
         precision = step.needed.next()
         if step.projection is not None:
             guess = point.system.guess(step.projection.a, step.projection.b)
@@ -207,17 +215,13 @@ def _cancelling_pairs(problem: Problem, point: Point) -> tuple[Array, Array] | N
     return (senders[heavy], receivers[heavy]) if len(heavy) else None
 
 
-def _step(
-    problem: Problem, point: Point, precision: Precision, guess: Array | None, radius: float
-) -> Step:
-    margins, system, free = problem.margins, point.system, problem.free
+def _scores(problem: Problem, point: Point) -> BySide:
+    margins, system = problem.margins, point.system
     scores = margins.rows - system.rows, margins.columns - system.columns
     if problem.effects == "both":
         # Rows and columns have one total. The rounding between them must not pass for a score.
         scores[1][:] -= margins.columns * ((scores[1].sum() - scores[0].sum()) / margins.total)
-    if problem.hold_gamma or not free.any():
-        return Step.of_nodes(system, margins, scores, precision)
-    return Step.of_all(system, point.rates, margins, scores, precision, free, guess, radius)
+    return scores
 
 
 def _line_search(problem: Problem, point: Point, step: Step) -> tuple[Point, float] | None:

@@ -152,7 +152,7 @@ class NodeSystem:
         """The receivers' solution, for a full matrix and many targets."""
         if self.matrix.full is None or 4 * len(target) < len(self.v):
             return None
-        root, system = _scaled_system(self.u[:, None] * self.matrix.full * self.v, _RIDGE)
+        root, system = scaled_system(self.u[:, None] * self.matrix.full * self.v, _RIDGE)
         try:
             return np.linalg.solve(system, (target * root).T).T * root
         except np.linalg.LinAlgError:
@@ -227,7 +227,7 @@ def conjugate_gradients(
     return found
 
 
-def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
+def scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
     """The receivers' system under these weights with a diagonal of one, and what scales it so."""
     totals = np.maximum(flow, 0, out=flow).sum(axis=0)
     root = np.sqrt(reciprocal(totals))
@@ -242,7 +242,7 @@ def _scaled_system(flow: Array, ridge: float) -> tuple[Array, Array]:
 
 
 def _beyond_diagonal(flow: Array) -> Array:
-    root, system = _scaled_system(flow, 1e-7)
+    root, system = scaled_system(flow, 1e-7)
     return root[:, None] * (np.linalg.inv(system) - np.eye(len(root))) * root
 
 

@@ -10,25 +10,30 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather, reciprocal
-from dcnet._base.ranges import NodeRanges, Ranges
+from dcnet._base.ranges import NodeRanges, Ranges, multiplied
 from dcnet._data.network import EventLog
 from dcnet._fitting.effects import Absorbed, BySide, Margins
 from dcnet._fitting.leverage import Shares
 from dcnet._fitting.spectrum import Spectrum
-from dcnet._fitting.system import NodeSystem, Projection, conjugate_gradients
+from dcnet._fitting.system import NodeSystem, Projection
+from dcnet._fitting.tick_equations import Linear, TickEquations, mean_flow_inverse
 from dcnet._fitting.tick_rates import TickRates
 from dcnet._fitting.ticks import RiskSets, Ticks
-from dcnet._pairs.pieces import Pieces
+from dcnet._pairs.pieces import ONE_USE, Pieces
 from dcnet._pairs.rates import Rates, inner_products
 
 # Up to this many nodes times ticks and spans, forming the matrix beats iterating.
 _DIRECT_WORK = 100_000
+# An inverse repays itself while the nodes' cube is within this many times the ticks and spans.
+_INVERSE_WORK = 1000
+# A rate this many times a tick's usual total costs a rough product six of its digits.
+_ROUGH_RATIO = 1e4
 
 
 class _Side:
     """One side's sums at each tick, and their reverse, given the other side's effects.
 
-    Single vectors, which are the likelihood and its gradient, are summed exactly.
+    `rough` sums are quicker, and serve the products of the equations.
     """
 
     def __init__(self, rates: TickRates, side: int, others: Array) -> None:
@@ -40,17 +45,17 @@ class _Side:
         risk, side = self.rates.risk, self.side
         return NodeRanges(risk.changes(side), self.factors, self.rates.sizes[side])
 
-    def by_tick(self, values: Array) -> Array:
+    def by_tick(self, values: Array, rough: bool = False) -> Array:
         rates, ends = self.rates, (self.others, values) if self.side else (values, self.others)
-        if values.ndim == 1:
+        if not rough:
             sums = rates.risk.spans.covering(self.factors * rates.at_ends(self.side, values))
         else:
             sums = self._stacked.covering(rates.extended(self.side, values))
         return sums + rates.table_sums(rates.table, *ends)
 
-    def by_node(self, weights: Array) -> Array:
+    def by_node(self, weights: Array, rough: bool = False) -> Array:
         rates, side = self.rates, self.side
-        if weights.ndim == 1:
+        if not rough:
             sums = rates.by_node(side, self.factors * rates.risk.spans.within(weights))
         else:
             sums = rates.at_nodes(side, self._stacked.within(weights))
@@ -74,18 +79,31 @@ class Clock(Absorbed):
 
     def moments(self, senders: Array, pieces: Pieces, gamma: Array) -> list[BySide]:
         """`Pieces.moments`, less what is absorbed, under the jumps and any corrected ones."""
-        ranges, found = self.ticks.ranges(senders, pieces), []
-        rows = np.flatnonzero(ranges.hi > ranges.lo)
-        ranges, z = Ranges(ranges.lo[rows], ranges.hi[rows], ranges.size), pieces.z_of(rows)
-        rates, owner = np.exp(gamma @ z) * pieces.weight[rows], pieces.owner.take(rows)
+        ranges, found = self._ranges(senders, pieces), []
+        if np.count_nonzero(has_ticks := ranges.hi > ranges.lo) < ONE_USE * 2 * len(has_ticks):
+            pieces = pieces.take(rows := np.flatnonzero(has_ticks))
+            ranges = Ranges(gather(ranges.lo, rows), gather(ranges.hi, rows), ranges.size)
+        z, rates, owner = pieces.z, pieces.factors(gamma) * pieces.weight, pieces.owner
         for jumps in [
             self.jumps,
             *([] if self.correction is None else [self.jumps * self.correction]),
         ]:
             exposure = ranges.within(jumps)
-            first = z * exposure - ranges.within(self.at_ticks * jumps)
-            found.append((owner.sum(rates * exposure), owner.sum(first * rates)))
+            first = z * exposure
+            first -= ranges.within(self.at_ticks * jumps)
+            first *= rates
+            found.append((owner.sum(rates * exposure), owner.sum(first)))
         return found
+
+    def _ranges(self, senders: Array, pieces: Pieces) -> Ranges:
+        """`Ticks.ranges`. Many fits read the same pieces, so the ticks are sought among those."""
+        ticks = self.ticks
+        if not ticks.by_sender or pieces.span is None:
+            return ticks.ranges(senders, pieces)
+        keys, places = pieces.sorted_ends(senders)
+        passed = np.searchsorted(keys, ticks.keys, "right")
+        before = np.repeat(np.arange(len(ticks) + 1), np.diff(passed, prepend=0, append=len(keys)))
+        return Ranges(gather(before, places[0]), gather(before, places[1]), len(ticks))
 
 
 class TickSystem(NodeSystem):
@@ -152,7 +170,7 @@ class TickSystem(NodeSystem):
         """The covariates' mean at each tick."""
         sums = self.rates.risk.spans.covering(self.rates.risk.z * self._factors)
         sums += self.rates.table_z_sums(self.u, self.v)
-        return sums * reciprocal(self.totals)
+        return sums * self._per_total
 
     def z_moments(self, rates: Rates, factor: Array | float = 1.0) -> tuple[BySide, Array, Array]:
         """About the ticks' means, with the jumps times a factor; for the free sides only."""
@@ -164,13 +182,14 @@ class TickSystem(NodeSystem):
         )
         exposure = risk.spans.within(jumps)
         margins = [np.zeros((len(risk.z), len(own))) for own in effects]
-        for side in self.free:
-            sums = rates.table_z_margins(side, jumps, effects[1 - side])
-            sums -= np.reshape(
-                [self.sides[side].by_node(jumps * x) for x in self.z_means], sums.shape
-            )
-            masses = self.sides[side].factors * exposure
-            margins[side] = effects[side] * (sums + rates.by_node(side, risk.z * masses))
+        if self.free and len(risk.z):
+            at_means, centred = jumps * self.z_means, risk.z * exposure
+            centred -= risk.spans.within(at_means)
+            for side in self.free:
+                sums = rates.table_z_margins(side, jumps, effects[1 - side])
+                sums -= rates.table_margins(side, rates.table, at_means, effects[1 - side])
+                sums += rates.by_node(side, centred * self.sides[side].factors)
+                margins[side] = effects[side] * sums
         squares = inner_products(risk.z, risk.z, self._factors * exposure)
         squares += rates.table_z_squares(jumps, self.u, self.v)
         squares -= inner_products(self.z_means, self.z_means, self.counts * factor)
@@ -178,18 +197,28 @@ class TickSystem(NodeSystem):
 
     def _means(self, values: dict[int, Array]) -> Array:
         """The mean at each tick of values of the free sides' nodes."""
-        sums = sum(
-            self.sides[side].by_tick(x * (self.u, self.v)[side]) for side, x in values.items()
-        )
-        return sums * reciprocal(self.totals)
+        effects, rough = (self.u, self.v), self._may_be_rough
+        sums = (self.sides[side].by_tick(x * effects[side], rough) for side, x in values.items())
+        return sum(sums, next(sums, 0.0)) * self._per_total
+
+    @cached_property
+    def _per_total(self) -> Array:
+        return reciprocal(self.totals)
+
+    @cached_property
+    def _may_be_rough(self) -> bool:
+        """A plain running sum leaves the rounding error of the largest rate at all later ticks."""
+        largest = np.abs(self._factors).max(initial=0) * self.jumps.sum() / self.counts.sum()
+        return self.rates.risk.spans.listed is not None or largest <= _ROUGH_RATIO
 
     def _split(self, stacked: Array) -> list[Array]:
-        return np.hsplit(stacked, [len(self.u)] * (len(self.free) - 1))
+        n = len(self.u)
+        return [stacked] if len(self.free) == 1 else [stacked[:, :n], stacked[:, n:]]
 
     def _diagonal_of(self, side: int) -> Array:
         """Nearly the equations' diagonal. A pair that dominates its ticks lowers it."""
         risk, totals = self.rates.risk, (self.rows, self.columns)[side]
-        squares = self._factors**2 * risk.spans.within(self.jumps * reciprocal(self.totals))
+        squares = self._factors**2 * risk.spans.within(self.jumps * self._per_total)
         own = Groups(risk.ends[side], len(totals) + self.rates.index.types[side].size).sum(
             squares * (risk.weight > 0)
         )
@@ -203,18 +232,22 @@ class TickSystem(NodeSystem):
             flows[side] = self.sides[side].by_node(jumps)
         pairs = rates.pair_matrix(jumps) if len(self.free) == 2 else None
         matrices = pairs, None if pairs is None else pairs.T
+        diagonals, rough = [flow * (1 + 1e-13) for flow in flows], self._may_be_rough
 
         def multiply(stacked: Array) -> Array:
             values = dict(zip(self.free, self._split(stacked), strict=True))
             weights, sums = jumps * self._means(values), []
             for side, own in values.items():
-                total = flows[side] * own * (1 + 1e-13) - self.sides[side].by_node(weights)
+                total = diagonals[side] * own
+                total -= self.sides[side].by_node(weights, rough)
                 if (matrix := matrices[side]) is not None:
                     others = values[1 - side] * effects[1 - side]
-                    total += rates.at_nodes(side, (matrix @ rates.extended(1 - side, others).T).T)
+                    total += rates.at_nodes(
+                        side, multiplied(matrix, rates.extended(1 - side, others))
+                    )
                     total += rates.table_margins(side, rates.table, jumps, others)
-                sums.append(effects[side] * total)
-            return np.hstack(sums)
+                sums.append(np.multiply(total, effects[side], out=total))
+            return np.hstack(sums) if len(sums) > 1 else sums[0]
 
         return multiply
 
@@ -229,10 +262,10 @@ class TickSystem(NodeSystem):
         if not (self.free and len(for_senders)):
             return found[0], found[1]
         target = np.hstack([(for_senders, for_receivers)[side] for side in self.free])
-        if target.shape[1] * (len(self.counts) + len(self.rates.of_spans)) <= _DIRECT_WORK:
-            solved = self._directly(target)
-        else:
-            solved = self._iteratively(target, start, tolerance)
+        is_small = target.shape[1] * self._work <= _DIRECT_WORK
+        if (solved := self._equations.directly(target) if is_small else None) is None:
+            start = start if start is not None and start.shape == target.shape else None
+            solved = self._equations.iteratively(target, self._preconditioner, start, tolerance)
         for side, own in zip(self.free, self._split(solved), strict=True):
             found[side] = own
         return found[0], found[1]
@@ -240,55 +273,45 @@ class TickSystem(NodeSystem):
     def guess(self, a: Array, b: Array) -> Array:
         return np.hstack([a, b]) if len(self.free) == 2 else a if self.free == [0] else b
 
-    def _directly(self, target: Array) -> Array:
-        root = np.sqrt(reciprocal(self._totals_of_nodes))
-        matrix = self._product(np.diag(root)) * root + np.diag(root == 0)
-        levels = self._levels * root
-        try:
-            return np.linalg.solve(matrix + levels.T @ levels, (target * root).T).T * root
-        except np.linalg.LinAlgError:
-            return self._iteratively(target, None, 1e-10)
-
-    def _iteratively(self, target: Array, start: Array | None, tolerance: float | Array) -> Array:
-        levels, per_diagonal, product = self._levels, self._per_diagonal, self._product
-
-        def multiply(values: Array) -> Array:
-            """Each side's level is arbitrary, so its eigenvalue is set to one."""
-            image = product(values)
-            image += np.dot(values @ levels.T, levels)
-            return image
-
-        size = np.square(target) @ per_diagonal
-        goal = np.maximum(tolerance**2 * size, 1e-26 * self.rows.sum())
-        if start is not None and start.shape == target.shape:
-            start = start - (start @ levels.T / levels.sum(axis=1)) @ self._sides_marks
-        else:
-            start = None
-        return conjugate_gradients(multiply, lambda x: x * per_diagonal, target, start, goal)
+    @property
+    def _work(self) -> int:
+        return len(self.counts) + len(self.rates.of_spans)
 
     @cached_property
-    def _sides_marks(self) -> Array:
-        """Free sides by their nodes."""
-        sizes = [len((self.u, self.v)[side]) for side in self.free]
-        return np.repeat(np.eye(len(sizes)), sizes, axis=1)
+    def _equations(self) -> TickEquations:
+        totals = [(self.rows, self.columns)[side] for side in self.free]
+        return TickEquations(self._multiplier(self.jumps), totals)
 
     @cached_property
-    def _totals_of_nodes(self) -> Array:
-        return np.maximum(np.concatenate([(self.rows, self.columns)[x] for x in self.free]), 0)
+    def _preconditioner(self) -> Linear:
+        """Among few nodes, an inverse that knows their communities; otherwise the diagonal."""
+        index = self.rates.index
+        if (
+            self.effects == "both"
+            and (len(self.free) == 2 or self.rates.risk.ticks.by_sender)
+            and index.presence is None
+            and max(index.shape) ** 3 <= _INVERSE_WORK * self._work
+        ):
+            if self.coarse is None:
+                self.coarse = mean_flow_inverse(self._mean_flow(), 0 in self.free)
+            inverse = self.coarse
+            return lambda residual: residual @ inverse
+        per_diagonal = reciprocal(np.concatenate([self._diagonal_of(x) for x in self.free]))
+        return lambda residual: residual * per_diagonal
 
-    @cached_property
-    def _levels(self) -> Array:
-        """The nodes' totals, a free side in each row, over the root of their sum."""
-        totals = self._sides_marks * self._totals_of_nodes
-        return totals / np.sqrt(totals.sum(axis=1, keepdims=True))
-
-    @cached_property
-    def _per_diagonal(self) -> Array:
-        return reciprocal(np.concatenate([self._diagonal_of(side) for side in self.free]))
-
-    @cached_property
-    def _product(self) -> Callable[[Array], Array]:
-        return self._multiplier(self.jumps)
+    def _mean_flow(self) -> Array:
+        """The pairs' fitted events at all ticks, senders by receivers."""
+        rates, ticks, (senders, receivers) = (
+            self.rates,
+            self.rates.risk.ticks,
+            self.rates.index.types,
+        )
+        flow = rates.at_nodes(0, rates.at_nodes(1, rates.pair_matrix(self.jumps).toarray()).T).T
+        exposure = np.full(len(self.u), self.jumps.sum())
+        if ticks.by_sender:
+            exposure = Groups(ticks.sender, len(self.u)).sum(self.jumps)
+        flow += receivers.spread(senders.spread(rates.table.T).T) * exposure[:, None]
+        return flow * self.u[:, None] * self.v
 
     def absorbed(self, projection: Absorbed) -> Clock:
         fits = {side: (projection.a, projection.b)[side] for side in self.free}

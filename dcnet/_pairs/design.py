@@ -83,14 +83,6 @@ class PairIndex:
         return self.cells(*(side.listed() for side in self.exception_nodes))
 
     @cached_property
-    def exception_layout(self) -> tuple[Array, Array]:
-        """Each exception's receiver; and each sender's first exception, then their number."""
-        if self.unweighted:
-            return self.unweighted.exception_layout
-        firsts = np.searchsorted(self.exceptions, np.arange(self.shape[0] + 1) * self.shape[1])
-        return self.exception_nodes[1].listed().astype(np.int32), firsts.astype(np.int32)
-
-    @cached_property
     def exception_overlaps(self) -> Array | float:
         """What each exception's cell would count for it."""
         if self.presence is None:

@@ -45,6 +45,11 @@ class Pieces:
     def z_of(self, rows: Array) -> Array:
         return self.values[:, rows if self.kinds is None else self.kinds[rows]]
 
+    def factors(self, gamma: Array) -> Array:
+        """``exp(z'gamma)`` of each piece."""
+        factors = np.exp(np.dot(gamma, self.values))
+        return factors if self.kinds is None else gather(factors, self.kinds)
+
     def with_z(self, z: Array) -> Pieces:
         return replace(self, values=z, kinds=None)
 
@@ -70,12 +75,12 @@ class Pieces:
     def masses(self, gamma: Array, exposure: Array) -> Array:
         """The sum of ``exposure * exp(z'gamma)`` in each slot."""
         if self.kinds is not None:
-            return self.by_kind(exposure) @ np.exp(gamma @ self.values)
-        return self.owner.sum(np.exp(gamma @ self.values) * exposure)
+            return self.by_kind(exposure) @ np.exp(np.dot(gamma, self.values))
+        return self.owner.sum(np.exp(np.dot(gamma, self.values)) * exposure)
 
     def moments(self, gamma: Array, exposure: Array) -> tuple[Array, Array]:
         """The same, and the same times z."""
-        rates = np.exp(gamma @ self.values)
+        rates = np.exp(np.dot(gamma, self.values))
         if self.kinds is not None:
             sums = self.by_kind(exposure) @ np.vstack([rates, self.values * rates]).T
             sums = np.ascontiguousarray(sums.T)
@@ -117,6 +122,22 @@ class Pieces:
             kinds = gather(np.cumsum(is_held, dtype=np.int32) - 1, kinds)
             values = gather(values, np.flatnonzero(is_held))
         return Pieces(values, weight, owner, span, self.breaks, kinds)
+
+    def sorted_ends(self, groups: Array) -> tuple[Array, Array]:
+        """The distinct keys ``group * breaks + position`` of starts and stops, and their places.
+
+        `groups` has a code for each owner. The answer for the last ones is kept.
+        """
+        assert self.span is not None and self.breaks is not None
+        if not self._sorted_ends or self._sorted_ends[0] is not groups:
+            keys = self.span + self.owner.spread(groups).astype(np.int64) * len(self.breaks)
+            keys, places = np.unique(keys.ravel(), return_inverse=True)
+            self._sorted_ends[:] = groups, keys, places.astype(np.int32).reshape(2, -1)
+        return self._sorted_ends[1], self._sorted_ends[2]
+
+    @cached_property
+    def _sorted_ends(self) -> list[Array]:
+        return []
 
     @cached_property
     def timeline(self) -> Timeline:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather
+from dcnet._base.ranges import multiplied
 from dcnet._pairs.design import PairDesign, PairIndex
 
 # Up to this many rows, products row by row beat BLAS's matrix product.
@@ -47,15 +48,15 @@ class PairMatrix:
         return self.index.own(self.values) - self.displaced
 
     @cached_property
-    def _sparse(self) -> list[tuple[sparse.csr_matrix, sparse.csc_matrix]]:
+    def _sparse(self) -> list[tuple[sparse.coo_matrix, sparse.coo_matrix]]:
         """The excess and its transpose, for each matrix of the stack."""
-        index, (columns, firsts) = self.index, self.index.exception_layout
-        matrices = []
-        for excess, displaced in zip(*np.atleast_2d(self.excess, self.displaced), strict=True):
-            # Most pairs have no history near one time, and differ only by the kernel's cut tails.
-            felt = np.flatnonzero(~(np.abs(excess) <= _TAILS * np.abs(displaced)))
-            structure = gather(columns, felt), np.searchsorted(felt, firsts).astype(np.int32)
-            matrices.append(sparse.csr_matrix((gather(excess, felt), *structure), index.shape))
+        index, matrices = self.index, []
+        excess, displaced = np.atleast_2d(self.excess, self.displaced)
+        # Most pairs have no history near one time, and differ only by the kernel's cut tails.
+        felt = np.flatnonzero(~(np.abs(excess) <= _TAILS * np.abs(displaced)).all(axis=0))
+        ends = tuple(gather(side.listed(), felt).astype(np.int32) for side in index.exception_nodes)
+        for values in gather(excess, felt):
+            matrices.append(sparse.coo_matrix((values, ends), index.shape))
         return [(matrix, matrix.T) for matrix in matrices]
 
     def row_sums(self, weights: Array) -> Array:
@@ -81,7 +82,8 @@ class PairMatrix:
             ]
             sums = np.reshape(each, shape)
         if len(index.exceptions) > max(*index.shape, _FEW_EXCEPTIONS):
-            sums += np.reshape([(own[side] @ weights.T).T for own in self._sparse], shape)
+            each = [multiplied(own[side], weights) for own in self._sparse]
+            sums += np.reshape(each if len(each) != 1 else each[0], shape)
         else:
             own, other = index.exception_nodes[side], index.exception_nodes[1 - side]
             sums += own.sum(self.excess * other.spread(weights))

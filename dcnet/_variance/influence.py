@@ -160,7 +160,7 @@ class Influence:
         """The same for listed pairs, under any baseline."""
         if (clock := self.clock) is None:
             return self.mean_parts(pieces)
-        moments = clock.moments(senders, pieces.within(self.weighting.needs), self.fitted.gamma)
+        moments = clock.moments(senders, pieces, self.fitted.gamma)
         return self._parts([Field(mass, first, self.fitted, clock) for mass, first in moments])
 
     def fitted_parts(self, rates: Sequence[Rates]) -> list[tuple[Array, Field]]:
