@@ -3,6 +3,9 @@
 That sum needs no fit, so data and placebos are alike under the null whatever the effects, the
 bandwidth and the baseline. It is also far more powerful than the refitted coefficient, which in a
 sparse network mostly measures the ties that the placebo keeps.
+
+But bursts of one kind also move the sums of other terms. So each term is judged by its *score*: its
+sum, less what the same history gives the same pairs at their senders' other times.
 """
 
 from __future__ import annotations
@@ -27,8 +30,10 @@ from dcnet._simulation.dealing import BySender, ByStep, weights_at
 from dcnet._simulation.placebo import Placebo
 
 REFITS = 4
-# The placebos that tell each dyad's usual sums.
+# The placebos that tell each dyad's usual scores.
 _PILOTS = 3
+# A score reads at most this many other times for each event.
+_CONTROLS = 5
 _SCALINGS = 50
 # Sums that differ by less than this share of their parts' sizes differ by rounding.
 _ROUNDING = 1e-10
@@ -40,9 +45,9 @@ _RIDGE = 1e-4
 class OrderEvidence:
     """The data in the first row, and then each placebo.
 
-    `net` has each history term's standardised sum, net of the others', and `joint` the length of
-    them all. Only the terms that `vary` with the order count; the rest are NaN. `moved` is the
-    share of the events to which a placebo gives another time.
+    `net` has each history term's standardised score, net of the others', and `joint` the
+    Mahalanobis length of their sums. Only the terms that `vary` with the order count; the rest are
+    NaN. `moved` is the share of the events to which a placebo gives another time.
     """
 
     net: Array
@@ -53,10 +58,14 @@ class OrderEvidence:
 
 @dataclass(frozen=True)
 class _Sums:
-    """The dealer's events are the rows of a weighted sum. `of_events` has each real event's row."""
+    """Weighted sums over the dealer's events, and then over the `controls`, which never move.
+
+    `of_events` has each real event's row among the dealer's.
+    """
 
     placebo: Placebo
     dealer: BySender | ByStep
+    controls: EventLog
     weights: Array
     of_events: Array
 
@@ -65,23 +74,44 @@ class _Sums:
         dealer, events = placebo.dealer, placebo.events
         counts = events.weighted(np.ones(len(events)))
         if isinstance(dealer, BySender):
-            return cls(placebo, dealer.onward(rng), counts, np.arange(len(events)))
+            controls, expected = _controls(dealer, counts)
+            weights = np.append(counts, -expected)
+            return cls(placebo, dealer.onward(rng), controls, weights, np.arange(len(events)))
         # Whole steps take their nodes' activity with them, so that must leave the sums.
         rows, of_events, tie = _panel_rows(placebo)
         counts = np.bincount(of_events, counts, len(rows))
         residuals = counts - _expected(placebo.bare, rows, counts, tie)
-        return cls(placebo, replace(dealer, events=rows), residuals, of_events)
+        return cls(placebo, replace(dealer, events=rows), rows[:0], residuals, of_events)
 
     @cached_property
-    def _dyads(self) -> Groups:
-        rows = self.dealer.events
-        codes, keys = pd.factorize(self.placebo.bare.dyad_keys(rows.sender, rows.receiver))
-        return Groups(codes, len(keys))
+    def _pairs(self) -> tuple[Array, Array, Groups]:
+        rows, controls = self.dealer.events, self.controls
+        i, j = np.append(rows.sender, controls.sender), np.append(rows.receiver, controls.receiver)
+        codes, keys = pd.factorize(self.placebo.bare.dyad_keys(i, j))
+        return i, j, Groups(codes, len(keys))
 
-    def by_dyad(self, times: Array) -> Array:
-        """Terms by dyads, if the rows had these times."""
-        rows = replace(self.dealer.events, time=times)
-        return self._dyads.sum(self.placebo.covariates(times[self.of_events], rows) * self.weights)
+    def at(self, times: Array) -> tuple[Array, Array, Array]:
+        """If the rows had these times: the sums, the sizes of their parts, and dyads' scores."""
+        i, j, dyads = self._pairs
+        rows = EventLog(i, j, np.append(times, self.controls.time))
+        parts = self.placebo.covariates(times[self.of_events], rows) * self.weights
+        own = parts[:, : len(times)]
+        return own.sum(axis=1), np.abs(own).sum(axis=1), dyads.sum(parts)
+
+
+def _controls(dealer: BySender, counts: Array) -> tuple[EventLog, Array]:
+    """Each pair at evenly spaced times of its hand, and its events' shares at those times."""
+    sample, events, hand = dealer.sample, dealer.events, dealer.hand[dealer.act]
+    pairs = sample.pair_keys(events.sender, events.receiver)
+    keys, group = np.unique(np.stack([pairs, hand]), axis=1, return_inverse=True)
+    first, stop = (np.searchsorted(dealer.hand, keys[1], side) for side in ("left", "right"))
+    sizes = np.minimum(stop - first, _CONTROLS * np.bincount(group := group.ravel()))
+    own, place = expand_ranges(0 * sizes, sizes)
+    acts = first[own] + (2 * place + 1) * (stop - first)[own] // (2 * sizes[own])
+    controls = EventLog(*np.divmod(keys[0, own], sample.shape[1]), dealer.time[acts])
+    weights = weights_at(sample, controls)
+    shares = weights * (np.bincount(group, counts) * reciprocal(np.bincount(own, weights)))[own]
+    return controls[weights > 0], shares[weights > 0]
 
 
 def _panel_rows(placebo: Placebo) -> tuple[EventLog, Array, Array]:
@@ -119,13 +149,16 @@ def _expected(sample: Sample, rows: EventLog, counts: Array, tie: Array) -> Arra
     return expected.reshape(copies, -1).mean(axis=0)
 
 
-def _dealt(sums: _Sums, seeds: Array, usual: Array) -> Iterator[tuple[Array, Array, float]]:
-    events = sums.placebo.events
+def _summary(sums: _Sums, times: Array, usual: Array) -> tuple[Array, ...]:
+    events, (totals, sizes, scores) = sums.placebo.events, sums.at(times)
+    moved = np.average(times[sums.of_events] != events.time, weights=events.count)
+    gaps = scores - usual
+    return totals, sizes, gaps.sum(axis=1), gaps @ gaps.T, moved
+
+
+def _dealt(sums: _Sums, seeds: Array, usual: Array) -> Iterator[tuple[Array, ...]]:
     for seed in seeds:
-        times = sums.dealer.times(np.random.default_rng(seed))
-        moved = np.average(times[sums.of_events] != events.time, weights=events.count)
-        gaps = sums.by_dyad(times) - usual
-        yield gaps.sum(axis=1), gaps @ gaps.T, moved
+        yield _summary(sums, sums.dealer.times(np.random.default_rng(seed)), usual)
 
 
 def order_evidence(
@@ -133,41 +166,45 @@ def order_evidence(
 ) -> OrderEvidence:
     """Compare the data with `n_boot` placebos."""
     sums, seeds = _Sums.of(placebo, rng), rng.integers(2**63, size=n_boot)
-    usual = np.mean([sums.by_dyad(sums.dealer.times(rng)) for _ in range(_PILOTS)], axis=0)
-    workers = Workers(sums, workers.n_jobs, workers.progress)
-    totals, squares, moved = zip(*workers.map(_dealt, seeds, "Dealing", usual), strict=True)
-    gaps = sums.by_dyad(sums.dealer.events.time) - usual
-    rows, by_dyad = np.array([gaps.sum(axis=1), *totals]), np.array([gaps @ gaps.T, *squares])
-    vary = np.ptp(rows, axis=0) > _ROUNDING * np.abs(usual).sum(axis=1)
-    net, tested = np.full(rows.shape, np.nan), vary & placebo.feedback.history_terms
-    net[:, tested], joint = against_the_rest(rows[:, tested], by_dyad[:, tested][:, :, tested])
-    return OrderEvidence(net, joint, vary, float(np.mean(moved)))
+    usual = np.mean([sums.at(sums.dealer.times(rng))[2] for _ in range(_PILOTS)], axis=0)
+    drawn = Workers(sums, workers.n_jobs, workers.progress).map(_dealt, seeds, "Dealing", usual)
+    rows = [_summary(sums, sums.dealer.events.time, usual), *drawn]
+    totals, sizes, scores, by_dyad, moved = map(np.array, zip(*rows, strict=True))
+    rounding = _ROUNDING * sizes.max(axis=0)
+    vary = np.ptp(totals, axis=0) > rounding
+    joint = _apart(totals[:, vary & placebo.feedback.history_terms])[2]
+    tested = vary & placebo.feedback.history_terms & (np.ptp(scores, axis=0) > rounding)
+    net = np.full(scores.shape, np.nan)
+    net[:, tested] = net_of_others(scores[:, tested], by_dyad[:, tested][:, :, tested])
+    return OrderEvidence(net, np.sqrt(n_boot * joint), vary, float(moved[1:].mean()))
 
 
-def against_the_rest(rows: Array, by_dyad: Array) -> tuple[Array, Array]:
-    """Judge each row by the others: its columns one by one, and its Mahalanobis length.
-
-    A column's value is the studentised error of predicting it from the row's other columns. Those
-    can lie far out, so the error of the fitted slopes counts. Memory of one kind also makes every
-    sum noisier than in a placebo, which shows in the row's squares `by_dyad`.
-    """
+def _apart(rows: Array) -> tuple[Array, Array, Array]:
+    """For each row: the inverse of the others' squares, and that times its gap once and twice."""
     others, unit = len(rows) - 1, rows.std(axis=0)
     gaps = (rows - rows.mean(axis=0)) / unit * np.sqrt(len(rows) / others)
     squares = gaps[:, :, None] * gaps[:, None]
-    rest = squares.mean(axis=0) * others - squares
-    inverse = np.linalg.inv(rest + _RIDGE * np.eye(len(unit)))
+    inverse = np.linalg.inv(squares.mean(axis=0) * others - squares + _RIDGE * np.eye(len(unit)))
     solved = np.einsum("bkl,bl->bk", inverse, gaps)
-    net, length = solved / np.sqrt(np.einsum("bkk->bk", inverse)), (solved * gaps).sum(axis=1)
-    slopes = 1 + np.maximum(length[:, None] - net**2, 0)
+    return inverse / np.outer(unit, unit), solved / unit, (solved * gaps).sum(axis=1)
 
-    contrasts = inverse / unit
+
+def net_of_others(rows: Array, by_dyad: Array) -> Array:
+    """Each value's studentised error, if the other rows predict it from its row's other columns.
+
+    Those can lie far out, so the error of the fitted slopes counts. Memory of one kind also makes
+    every score noisier than in a placebo, which shows in the row's squares `by_dyad`.
+    """
+    others, (inverse, solved, length) = len(rows) - 1, _apart(rows)
+    net = solved / np.sqrt(np.einsum("bkk->bk", inverse))
+    slopes = np.maximum(length[:, None] - net**2, 0)
     own, typical = (
-        (contrasts @ x * contrasts).sum(axis=2)
+        (inverse @ x * inverse).sum(axis=2)
         for x in (by_dyad, (by_dyad.sum(axis=0) - by_dyad) / others)
     )
     # The pilots' own noise is in both, and dilutes their ratio.
-    bursts = 1 + np.maximum(own * reciprocal(typical) - 1, 0) * (1 + 1 / _PILOTS)
-    return net * np.sqrt(others / (slopes + bursts - 1)), np.sqrt(others * length)
+    bursts = np.maximum(own * reciprocal(typical) - 1, 0) * (1 + 1 / _PILOTS)
+    return net * np.sqrt(others / (1 + slopes + bursts))
 
 
 def _refits(placebo: Placebo, seeds: Array, spec: Spec) -> Iterator[Array]:

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from dcnet import DCCoxNetwork
 from dcnet._data.network import EventLog
-from dcnet._inference.memory import against_the_rest
+from dcnet._inference.memory import net_of_others
 from dcnet._simulation.placebo import Placebo
 from tests.networks import entering_network, make_events, make_nodes, trade_panel
 from tests.studies.memory import KINDS, lasting_ties, pvalues
@@ -232,13 +232,11 @@ def test_steps_are_dealt_evenly_among_the_tables_with_their_margins():
 
 def test_each_row_is_judged_by_the_others():
     rows = np.random.default_rng(0).normal(size=(12, 3)) @ [[1, 2, 0], [0, 1, 5], [0, 0, 9]]
-    net, joint = against_the_rest(rows, np.tile(np.eye(3), (12, 1, 1)))
+    net = net_of_others(rows, np.tile(np.eye(3), (12, 1, 1)))
     for k in range(3):
         fit = sm.OLS(rows[:, k], sm.add_constant(np.delete(rows, k, axis=1))).fit()
         studentised = fit.get_influence().resid_studentized_external
         np.testing.assert_allclose(net[:, k], studentised * np.sqrt(11 / 8), atol=5e-3)
-    gap, spread = rows[0] - rows[1:].mean(axis=0), np.cov(rows[1:].T, ddof=0) * 12 / 11
-    np.testing.assert_allclose(joint[0] ** 2, gap @ np.linalg.solve(spread, gap), rtol=2e-3)
 
 
 def test_a_huge_effect_does_not_spill_over():
@@ -246,7 +244,7 @@ def test_a_huge_effect_does_not_spill_over():
     for _ in range(200):
         rows = rng.normal(size=(100, 2))
         rows[0, 0] += 200
-        flagged.append(np.abs(against_the_rest(rows @ [[1, 1], [0, 1]], alike)[0][0]) > 2)
+        flagged.append(np.abs(net_of_others(rows @ [[1, 1], [0, 1]], alike)[0]) > 2)
     assert np.mean(flagged, axis=0)[1] < 0.1
 
 
@@ -284,7 +282,7 @@ def test_bursts_of_one_direction_are_not_taken_for_reciprocity():
         model = DCCoxNetwork.from_formula(BOTH, events.assign(time=time.ravel() % 1))
         found.append(pvalues(model, 19, rng)[1] <= 0.05)
     inertia, reciprocity = np.sum(found, axis=0)
-    assert inertia >= 17 and reciprocity <= 3
+    assert inertia == 20 and reciprocity <= 3
 
 
 def test_lasting_ties_are_not_taken_for_memory():

@@ -8,13 +8,14 @@ from dcnet._base.parallel import Workers
 from dcnet._inference.memory import order_evidence
 from dcnet._simulation.placebo import Placebo
 from tests.networks import team_network, trade_panel
-from tests.studies.constructions import ATTRIBUTES, RealNetwork, real_network, shuffled
+from tests.studies.constructions import RealNetwork, real_network, shuffled
 from tests.studies.runner import percent
 
 WIDTH, N_DYADS, EVENTS_A_PAIR = 0.05, 800, 2.5
 DRIFT = 0.5
+NETWORKS = ("football", "enron", "hospital")
 # With 19 draws, a test at the 5% level is exact. More draws add only power.
-FOR_SIZE, FOR_POWER = 19, 99
+FOR_SIZE, FOR_POWER = 19, 39
 
 
 def formula(width=WIDTH, undirected=False):
@@ -22,12 +23,10 @@ def formula(width=WIDTH, undirected=False):
     return "~ " + " + ".join(f"np.log1p({term}({width}))" for term in terms)
 
 
-def pvalues(model, n_boot, rng, cells=None):
+def pvalues(model, n_boot, rng):
     """Those of `test_memory`, overall and by term, without the fits behind its estimates."""
     record = model.record
-    placebo = Placebo.of(
-        record.sample, record.feedback, record.description.options, "smooth", cells
-    )
+    placebo = Placebo.of(record.sample, record.feedback, record.description.options, "smooth")
     found = order_evidence(Workers(None, progress=False), placebo, n_boot, rng)
     sizes = np.abs(found.net)
     overall = np.mean(found.joint >= found.joint[0] * (1 - 1e-9))
@@ -123,22 +122,21 @@ def memory_kinds(run):
     return [{"data": x, "size": percent(run(kind_fit, x)["rejected"])} for x in KINDS]
 
 
-def ties_fit(rng, n, truth, drift, cells):
+def ties_fit(rng, n, truth, drift):
     model = lasting_ties(n, truth, rng, drift).model(formula())
-    overall, by_term = pvalues(model, FOR_POWER if any(truth) else FOR_SIZE, rng, cells)
+    overall, by_term = pvalues(model, FOR_POWER if any(truth) else FOR_SIZE, rng)
     found = {"all terms": overall, "inertia": by_term[0], "reciprocity": by_term[1]}
     return {name: pvalue <= 0.05 for name, pvalue in found.items()}
 
 
 def memory(run):
     none, both = (0.0, 0.0), (0.4, 0.3)
-    designs = [(n, none, 0.0, 10) for n in (50, 300)]
-    designs += [(50, none, DRIFT, 10), (50, none, 2 * DRIFT, 10), (50, none, DRIFT, 1)]
-    designs += [(50, both, 0.0, 10), (300, both, 0.0, 10), (50, (0.7, 0.0), 0.0, 10)]
+    designs = [(300, none, 0.0), (50, none, DRIFT), (50, none, 2 * DRIFT)]
+    designs += [(50, both, 0.0), (300, both, 0.0), (50, (0.7, 0.0), 0.0)]
     return [
-        {"nodes": n, "memory": f"{truth[0]:g}, {truth[1]:g}", "drift": f"{drift:g}", "cells": cells}
-        | {k: percent(x) for k, x in run(ties_fit, n, truth, drift, cells).items()}
-        for n, truth, drift, cells in designs
+        {"nodes": n, "memory": f"{truth[0]:g}, {truth[1]:g}", "drift": f"{drift:g}"}
+        | {k: percent(x) for k, x in run(ties_fit, n, truth, drift).items()}
+        for n, truth, drift in designs
     ]
 
 
@@ -155,14 +153,14 @@ def real_memory(run):
     return [
         {"network": name}
         | {x: percent(run(real_fit, name, x)["rejected"]) for x in ("shuffled", "drifting")}
-        for name in ATTRIBUTES
+        for name in NETWORKS
     ]
 
 
 def real_own_times(_):
     """One test of each network as it is."""
     rows = []
-    for name in ATTRIBUTES:
+    for name in NETWORKS:
         test = _real_model(real_network(name, np.random.default_rng(0))).fit(1).test_memory(rng=0)
         rows += [
             {"network": name, "term": f"`{row['name']}`"}

@@ -16,8 +16,8 @@ from dcnet._simulation.placebo import Placebo
 _FEW_MOVED = 0.25
 _READING = (
     f"The estimate is the uncorrected pooled one, and the placebo is the mean of {REFITS} refits. "
-    "Their excess understates memory, most of all in a sparse network. The statistics and the "
-    "direction compare each term's sum over the events, which tells more."
+    "Their excess understates memory, most of all in a sparse network. The p-values and directions "
+    "rest on the terms' values at the events, which tell more."
 )
 
 
@@ -50,7 +50,7 @@ class Memory(Points):
 
         Notes
         -----
-        The p-values compare each term's sum over the events with its sums in the placebos. They do
+        The p-values compare the terms' values at the events with those in the placebos. They do
         not depend on the bandwidth, the baseline or the effects. The excess is too small an
         estimate of the memory.
 
@@ -69,7 +69,7 @@ class Memory(Points):
         workers, history = self._fit.workers("test_memory()"), placebo.feedback.history_terms
         names = np.array(self._description.terms.names, dtype=object)
         evidence = order_evidence(workers, placebo, n_boot, rng)
-        if not evidence.vary[history].any():
+        if np.isnan(evidence.net).all():
             raise InputError(
                 f"No placebo changes {first_few(names[history])} at the events, so there is "
                 f"nothing to test. {_why_fixed(placebo)}"
@@ -79,7 +79,7 @@ class Memory(Points):
         net, excess = evidence.net[0], estimate - refitted
         columns = {"part": "memory", "kind": "term", "name": names, "statistic": np.abs(net)}
         columns |= {"estimate": estimate, "placebo": refitted, "excess": excess}
-        columns["direction"] = pd.Series(np.where(net > 0, "above", "below")).where(evidence.vary)
+        columns["direction"] = pd.Series(np.where(net > 0, "above", "below")).where(~np.isnan(net))
         part = Part(
             "memory",
             _null(placebo),
@@ -129,12 +129,12 @@ def _problems(placebo: Placebo, evidence: OrderEvidence, names: Array, excess: A
     history, found = placebo.feedback.history_terms, []
     if evidence.moved < _FEW_MOVED:
         found.append(f"Few events can move, so the test is weak. {_why_fixed(placebo)}")
-    if (fixed := history & ~evidence.vary).any():
+    if (fixed := history & np.isnan(evidence.net[0])).any():
         found.append(
             f"There is no p-value for {first_few(names[fixed])}, which no placebo changes at the "
             "events. A sender's own activity is part of what is given."
         )
-    if (lacking := history & evidence.vary & np.isnan(excess)).any():
+    if (lacking := ~np.isnan(evidence.net[0]) & np.isnan(excess)).any():
         found.append(
             f"There is no excess for {first_few(names[lacking])}: the data or a placebo had too "
             "few events for it, or no converged fit. The p-values need neither."
