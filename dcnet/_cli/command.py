@@ -29,6 +29,7 @@ _MODEL_OPTIONS: tuple[str, ...] = (
     "missing",
     "dyad_fill",
     "amounts",
+    "pair_effects",
 )
 _MODEL_OPTIONS += ("time_format", "time_unit", "subset", "rows", "empty_steps", "rich_panel")
 _MEMBER_OPTIONS = ("group", "member", "lead", "weights")
@@ -39,6 +40,8 @@ _FIT_OPTIONS = (
     "method",
     "cov_type",
     "baseline",
+    "constant",
+    "bias_correction",
     "small_sample",
     "n_jobs",
 )
@@ -93,6 +96,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     for path in _given(arguments, ("events", "nodes", "receivers", "dyads")).values():
         if Path(path).expanduser().resolve() in outputs:
             raise InputError(f"{path} is both an input and an output. Write to another file.")
+    if arguments.constant == []:
+        arguments.constant = True
     events: Any = _read(arguments, arguments.events, "events", arguments.events_sheet)
     nodes: Any = _read(arguments, arguments.nodes, "nodes", arguments.nodes_sheet)
     if nodes is not None and isinstance(nodes.index, pd.RangeIndex):  # row numbers are no ids
@@ -124,7 +129,11 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.save:
         results.save(arguments.save)
     if arguments.tests is not None:
-        _print_tests(results, arguments.tests or TESTS, arguments.seed)
+        _print_tests(
+            results,
+            arguments.tests or TESTS[: 1 if arguments.pair_effects else None],
+            arguments.seed,
+        )
     if arguments.report:
         results.report(arguments.report, rng=arguments.seed)
 

@@ -113,6 +113,13 @@ def make_parser() -> argparse.ArgumentParser:
         help="which nodes have effects of their own; default: both",
     )
     add(
+        "--pair-effects",
+        nargs="?",
+        const=True,
+        choices=["symmetric"],
+        help="give each pair a constant effect; symmetric: one for both directions",
+    )
+    add(
         "--self-loops",
         choices=["drop", "keep"],
         help="whether a node is at risk with itself; default: drop",
@@ -167,6 +174,12 @@ def make_parser() -> argparse.ArgumentParser:
         help="what errors are clustered by; default: dyad, or group if there are groups",
     )
     add("--baseline", choices=["auto", *BASELINES], help="the rate that is free at every instant")
+    add("--constant", nargs="*", metavar="TERM", help="terms held constant; all if none is named")
+    add(
+        "--bias-correction",
+        action=argparse.BooleanOptionalAction,
+        help="correct for smoothing and for thin pairs; on by default",
+    )
     add(
         "--small-sample",
         action=argparse.BooleanOptionalAction,

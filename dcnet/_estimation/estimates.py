@@ -10,7 +10,7 @@ import numpy as np
 from dcnet._base.aliases import Array
 from dcnet._base.arrays import Arrays
 from dcnet._estimation.snapshot import snapshots
-from dcnet._fitting.sample import Sample
+from dcnet._fitting.sample import Local, Sample
 from dcnet._fitting.spec import FEW_DYADS, MIN_NODE_EVENTS, MIN_TERM_EVENTS, Reason, Spec
 from dcnet._fitting.tick_system import absorbed_terms
 from dcnet._variance.tally import Covariance
@@ -105,6 +105,13 @@ class Estimates(Arrays):
         return self.df < FEW_DYADS
 
 
+def thin_nodes(sample: Sample, local: Local, time: float) -> tuple[int, int]:
+    """How many of the node effects at risk are thin, and how many there are."""
+    counts, at_risk = sample.node_counts(local), sample.at_risk(time)
+    present = np.concatenate([[], *(counts[side][at_risk[side]] for side in sample.sides)])
+    return int((present < MIN_NODE_EVENTS).sum()), len(present)
+
+
 def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimates]:
     """Estimate the coefficients and their covariance at each time."""
     cov, estimates, time = None, None, None
@@ -113,10 +120,8 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             yield estimates
             continue
         time = snapshot.time
-        local, found = snapshot.local, snapshot.coefficients
-        counts, at_risk = sample.node_counts(local), sample.at_risk(time)
-        present = np.concatenate([[], *(counts[side][at_risk[side]] for side in sample.sides)])
-        converged = snapshot.converged
+        found, converged = snapshot.coefficients, snapshot.converged
+        n_thin, n_nodes = thin_nodes(sample, snapshot.local, time)
         del snapshot  # frees the node effects' table before the covariance needs room
         if found is None or not converged:
             estimates = Estimates.lacking(sample.n_terms, converged)
@@ -130,5 +135,4 @@ def estimate_path(sample: Sample, times: Array, spec: Spec) -> Iterator[Estimate
             )
             estimates = estimates.with_absorbed(sample, spec)
         del found
-        n_thin = int((present < MIN_NODE_EVENTS).sum())
-        yield (estimates := replace(estimates, thin_nodes=n_thin, n_nodes=len(present)))
+        yield (estimates := replace(estimates, thin_nodes=n_thin, n_nodes=n_nodes))

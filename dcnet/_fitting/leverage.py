@@ -10,7 +10,7 @@ from dcnet._base.aliases import Array
 from dcnet._base.groups import gather, reciprocal
 
 # A dyad that the fit follows almost exactly would otherwise turn rounding error into variance.
-_LEAST_LEFT = 0.05
+LEAST_LEFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Leverage:
         """One over the root of the share of each dyad's variance that its residual keeps."""
         per_mass = reciprocal(self.mass)
         left = np.maximum(1 - self.rows * per_mass, 0) * (1 - self.columns * per_mass)
-        return 1 / np.sqrt(np.maximum(left * np.maximum(1 - self.terms, 0), _LEAST_LEFT))
+        return 1 / np.sqrt(np.maximum(left * np.maximum(1 - self.terms, 0), LEAST_LEFT))
 
 
 @dataclass(frozen=True)

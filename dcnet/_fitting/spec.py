@@ -29,6 +29,9 @@ class Reason(IntEnum):
     MOVING = 4  # its correction fails, as its information lies away from the time
     UNCORRECTED = 5  # one of those two, in a fit of format 1 or 2
     ABSORBED = 6  # by Cox's baseline
+    TIED = 7  # the pair effects absorb it
+    NO_ORIGIN = 8  # it is a change since a time that has no estimate
+    UNSTABLE = 9  # its correction for thin pairs fails
 
 
 @dataclass(frozen=True)

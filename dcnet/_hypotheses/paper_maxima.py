@@ -1,7 +1,7 @@
 """The paper's Wald-type maximum statistics, with one normal multiplier a pair."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, reciprocal
 from dcnet._base.parallel import Workers
-from dcnet._estimation.curves import Curves, covariances_over_time
+from dcnet._estimation.curves import Curves
 from dcnet._estimation.snapshot import snapshots
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import MIN_NODE_EVENTS, Spec
@@ -204,21 +204,29 @@ def paper_coefficient_trend(
 ) -> Evidence | None:
     """The largest standardised change of a term between two times. None without two fits."""
     curves = Curves.at(workers, times, spec)
-    n_times = len(curves.positions)
+    positions = np.flatnonzero([x.influence is not None for x in curves.readings])
+    n_times, curves = (
+        len(positions),
+        replace(curves, readings=[curves.readings[k] for k in positions]),
+    )
     if n_times < 2:
         return None
-    covariances = covariances_over_time(sample, curves.influences, spec)[terms]
-    params, variances = curves.params[:, terms], np.diagonal(covariances, axis1=1, axis2=2).T
+    covariances = curves.over_time(terms)
+    params, variances = (
+        curves.estimates.params[:, terms],
+        np.diagonal(covariances, axis1=1, axis2=2).T,
+    )
     first, second = np.triu_indices(n_times, 1)
     usable = np.isfinite(params[first] + params[second])
     precision = precision_of((variances[first] + variances[second]) * usable)
     statistic, when, sign = largest_change(params, precision)
     entries = (terms * n_times + np.arange(n_times)[:, None]).ravel()  # times by terms
-    covariance = _multiplier_covariance(sample, curves.influences)[np.ix_(entries, entries)]
+    influences = [x.influence for x in curves.readings if x.influence is not None]
+    covariance = _multiplier_covariance(sample, influences)[np.ix_(entries, entries)]
     draws = normal_draws(covariance, n_boot, rng).T.reshape(*params.shape, -1)
     maxima, sides = largest_changes(draws, precision), np.full(len(terms), -1)
     items, omitted = np.arange(len(terms)), len(times) - n_times
-    return Evidence(statistic, times[curves.positions[when]], sign, sides, items, maxima, omitted)
+    return Evidence(statistic, times[positions[when]], sign, sides, items, maxima, omitted)
 
 
 def _multiplier_covariance(sample: Sample, influences: list[Influence]) -> Array:

@@ -143,7 +143,7 @@ def check_fit(workers: Workers, sample: Sample, spec: Spec, whole_events: bool) 
         np.array([cells[k - 1].stop for k in shown]) - 0.5 * sample.axis.stepped
     )
     dispersion, error = _dispersion(sample, pairs, observed, fitted, spread)
-    if not whole_events:
+    if sample.ties or not whole_events:  # pair effects reproduce each pair's total
         dispersion = error = frailty = np.nan
     return FitCheck(
         times, seen, expected, dispersion, error, float(frailty), running.n_failed, spread.nodes

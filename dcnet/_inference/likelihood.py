@@ -20,6 +20,7 @@ from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Control
 from dcnet._fitting.spec import Spec
 from dcnet._fitting.tick_system import TickSystem
+from dcnet._fitting.tied.stack import Ties
 from dcnet._pairs.design import PairDesign
 from dcnet._variance.influence import UnitInfluences
 from dcnet._variance.tally import ByGroups, Tally
@@ -54,6 +55,10 @@ def static_likelihood(sample: Sample, spec: Spec) -> Likelihood:
         counts = pd.Series(events.weighted(np.ones(len(events)))).groupby(keys).sum()
         value -= special.gammaln(counts + 1).sum()
     n_effects = replace(sample, effects=system.effects).n_effects
+    if sample.ties:  # they leave only how much more a node sends than it receives, if that
+        has_direction = sample.ties == "dyad" and bool(sample.sides) and not sample.undirected
+        n_nodes = np.count_nonzero(sum(sample.totals)) if has_direction else 1
+        n_effects = len(Ties.of(sample)) + int(n_nodes) - 1
     return Likelihood(float(value) if fit.converged else np.nan, n_effects + sample.n_terms)
 
 

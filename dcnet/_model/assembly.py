@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import patsy
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from dcnet._base.errors import InputError, warn
+from dcnet._base.timeline import distinct
 from dcnet._data.meaning import Ledger, read_meaning
 from dcnet._data.network import Network
 from dcnet._design.build import Built
@@ -29,6 +31,17 @@ def namespace(eval_env: Any) -> Mapping[str, Any]:
         raise InputError(f"eval_env={eval_env!r} names no namespace; 0 is yours.") from error
 
 
+def _possible_pairs(network: Network) -> int:
+    """The pairs in the risk set, before pair effects take out those with no event."""
+    options, (n_senders, n_receivers) = network.options, network.shape
+    if options.risk_set == "dyads" and network.dyads is not None:
+        i, j = np.divmod(distinct(network.dyads.timeline.key), n_receivers)
+        return int((options.has_pairs(i, j) & ((i <= j) | (not options.undirected))).sum())
+    n_loops = n_senders * options.one_mode
+    n_others = (n_senders * n_receivers - n_loops) // (1 + options.undirected)
+    return n_others + n_loops * (not options.drops_loops)
+
+
 def record_of(
     network: Network, built: Built, formula: Formula | None, ledger: Ledger
 ) -> ModelRecord:
@@ -49,6 +62,7 @@ def record_of(
         first_attribute=next((name for name in used if name in network.node_columns), None),
         changing=network.changing,
         rows=ledger.rows,
+        n_pairs=_possible_pairs(network) if options.ties else 0,
     )
     sample = Sample(
         events=events,
@@ -69,4 +83,4 @@ def record_of(
     if losses := built.terms.losses():
         warn(f"Some terms were dropped. {losses}", CollinearityWarning)
     feedback = None if built.evaluation is None else Feedback.of(built.evaluation, network)
-    return ModelRecord(description, sample, feedback, built.fingerprints)
+    return ModelRecord(description, sample, feedback, built.fingerprints, built.evaluator)

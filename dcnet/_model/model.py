@@ -19,13 +19,13 @@ from dcnet._data.meaning import Ledger
 from dcnet._data.network import Options
 from dcnet._data.window import refuse_irregular_waves
 from dcnet._design.build import build_from_array, build_from_formula
-from dcnet._estimation.estimates import Estimates, estimate_path
 from dcnet._fitting.solver import Control
 from dcnet._formula.parse import parse_formula
 from dcnet._model.assembly import namespace, record_of
+from dcnet._model.estimate import fit_record
 from dcnet._model.from_groups import FromGroups
-from dcnet._model.options import check_spec, with_bandwidths, with_baseline
-from dcnet._record.records import FitRecord, ModelRecord
+from dcnet._model.options import check_spec, constant_terms, with_bandwidths, with_baseline
+from dcnet._record.records import ModelRecord
 from dcnet._results.results import DCCoxNetworkResults
 from dcnet._storage import public_object, reduced
 from dcnet._time.dates import TimeCode
@@ -319,6 +319,7 @@ class DCCoxNetwork(FromGroups, Model):
         progress: bool | None = None,
         small_sample: bool = True,
         baseline: str = "auto",
+        constant: Names | bool = False,
         **unknown: object,
     ) -> DCCoxNetworkResults:
         """Estimate the model at a set of times.
@@ -341,7 +342,7 @@ class DCCoxNetwork(FromGroups, Model):
             nodes. "group", the default for events in groups, also allows it within a group, and
             "node" between pairs that share a node. "events" assumes Poisson noise.
         bias_correction : bool
-            Whether `params` are corrected.
+            Whether `params` are corrected: for smoothing and, with pair effects, for thin pairs.
         maxiter : int
             The most Newton steps at one time.
         tol : float
@@ -359,6 +360,9 @@ class DCCoxNetwork(FromGroups, Model):
             smoothed node effects. "auto" is "sender" with history terms, or "common" without
             senders' effects or where anything else changes in time. It is "smooth" otherwise, in a
             rich panel, with ``bandwidth=np.inf`` and under ``method="paper"``.
+        constant : str, list of str or bool
+            The terms that have one coefficient for all times, while the others and the node
+            effects vary. True holds all terms. The errors of the curves allow for these estimates.
 
         Returns
         -------
@@ -387,15 +391,16 @@ class DCCoxNetwork(FromGroups, Model):
         )
         grid = description.resolve_times(_DEFAULT_TIMES if times is None else times)
         spec = with_baseline(spec, baseline, record)
+        held = constant_terms(description, spec, constant)
         workers = Workers(record.sample_for("fit()", spec.baseline), n_jobs, progress)
         spec, rule = with_bandwidths(spec, bandwidth, description, workers)
         if baseline == "auto" and (spec.is_static or description.axis.fits_alone(spec.h_coef)):
             spec = spec.smooth
         if (sample := record.sample_for("fit()", spec.baseline)) is not workers.shared:
             workers = Workers(sample, n_jobs, progress)
-        estimates = Estimates.stack(workers.map(estimate_path, grid, "Fitting", spec))
-        warn_about(description, spec, grid, estimates)
-        return DCCoxNetworkResults(FitRecord(record, spec, rule, grid, estimates), self, workers)
+        fitted, workers = fit_record(record, spec, rule, grid, held, workers)
+        warn_about(description, spec, grid, fitted.estimates)
+        return DCCoxNetworkResults(fitted, self, workers)
 
     def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: rates need the fitted node effects, so use the results' `predict`."""

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, check_count, check_flag, check_option, suggestion, warn
 from dcnet._base.parallel import Workers
 from dcnet._estimation.bandwidth import auto_bandwidths
 from dcnet._estimation.crossval import cross_validated_bandwidths
 from dcnet._estimation.directions import families
+from dcnet._estimation.lasting.bandwidth import tied_bandwidths
 from dcnet._estimation.paper import paper_bandwidths
 from dcnet._fitting.kernels import SHAPES
 from dcnet._fitting.solver import Control
@@ -62,6 +64,7 @@ def check_spec(
         f"{network} networks": network != "directed",
         "history terms, as its covariates are external": record.feedback is not None,
         "events in groups, as it takes them for independent": has_groups,
+        "pair effects": bool(description.options.ties),
         f'cov_type="{cov_type}"': cov_type != "events",
     }
     for feature, present in undefined.items():
@@ -102,6 +105,20 @@ def with_baseline(spec: Spec, baseline: str, record: ModelRecord) -> Spec:
     return replace(spec, baseline=baseline)
 
 
+def constant_terms(description: Description, spec: Spec, constant: Any) -> Array:
+    """Mark the columns that `constant` names."""
+    marked = np.zeros(len(description.terms.names), dtype=bool)
+    if constant is None or isinstance(constant, bool | np.bool_):
+        marked[:] = bool(constant)
+    elif not (isinstance(constant, str) or pd.api.types.is_list_like(constant)):
+        raise InputError(f"constant={constant!r} must be names of terms, True or False.")
+    elif names := [constant] if isinstance(constant, str) else list(constant):
+        marked[description.term_positions(names)] = True
+    if marked.any() and spec.method == "paper":
+        raise InputError('method="paper" has no definition for constant=. Use method="profile".')
+    return marked
+
+
 def with_bandwidths(
     spec: Spec, bandwidth: Any, description: Description, workers: Workers
 ) -> tuple[Spec, str]:
@@ -115,8 +132,12 @@ def with_bandwidths(
         if rule == "auto":
             terms, every = description.terms, np.ones(sample.n_terms, dtype=bool)
             rows = families(terms.names, terms.crosses, every)
-            widths = auto_bandwidths(workers, sample, replace(spec, method="profile"), rows)
+            choose = tied_bandwidths if sample.ties else auto_bandwidths
+            widths = choose(workers, sample, replace(spec, method="profile"), rows)
         elif rule == "cv":
+            description.refuse_ties(
+                'bandwidth="cv"', 'a pair that is held out has none. Use "auto", or give a width'
+            )
             hashes = hashed(labels.senders), hashed(labels.receivers)
             widths = cross_validated_bandwidths(workers, sample, spec, hashes)
         elif rule == "paper":

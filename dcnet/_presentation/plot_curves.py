@@ -37,15 +37,21 @@ def plot_coefficients(
     cells: dict[str, tuple[str, str, str]],
     references: dict[str, str],
     renamed: dict[str, str],
+    changes: dict[str, str],
     ax: Any,
     fig: Any,
 ) -> Any:
-    """The labelled curves of one or two fits, in a panel for each term of `constant`."""
+    """The labelled curves of one or two fits, in a panel for each term of `constant`.
+
+    `changes` says from when the curves that have no level count.
+    """
     curves, names = [Curve.by(frame, "term") for _, frame in fits], list(constant.index)
     headings = {
         name: renamed.get(name, short(name)) + _against(name, references)
         for name in [*names, *(cell[0] for cell in cells.values())]
     }
+    crosses = {cells[name][0]: label for name, label in changes.items() if name in cells}
+    headings |= {x: f"{headings[x]}, {y}" for x, y in (changes | crosses).items() if x in headings}
     if ax is None:
         fig, axes = _arrange(names, cells, headings, fig)
     else:
@@ -64,7 +70,8 @@ def plot_coefficients(
         time_axis(panel, curve.times, small=in_grid)
         if not in_grid:
             title(panel, headings[name])
-            panel.set_ylabel("coefficient (log rate ratio)", fontsize=SMALL)
+            quantity = "change in coefficient" if name in changes else "coefficient"
+            panel.set_ylabel(f"{quantity} (log rate ratio)", fontsize=SMALL)
         elif name in renamed:
             title(panel, renamed[name], 22)
     legend(fig, list(axes.values()), ax is None)

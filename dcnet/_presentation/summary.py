@@ -49,6 +49,11 @@ class Rows:
     labels: dict[str, str]
     cells: dict[str, tuple[str, str, str]]
 
+    def with_remarks(self, remarks: dict[str, str]) -> "Rows":
+        """With these after the labels of some columns, or of their crosses."""
+        own = {self.cells[x][0] if x in self.cells else x: text for x, text in remarks.items()}
+        return Rows(self.labels | {x: f"{self.labels[x]}, {y}" for x, y in own.items()}, self.cells)
+
     def labelled(self, rows: dict[str, list[list[str]]]) -> list[list[str]]:
         """Label each column's first row, and open each cross with a row that names it."""
         lines, previous = [], None
@@ -96,7 +101,7 @@ def coefficient_tables(title: str, frame: pd.DataFrame, rows: Rows, alpha: float
         own += [f"{x.df:.1f}!" if x.few_dyads else f"{x.df:.0f}"] * with_df
         own += map(_ratio, (x.ratio, x.ratio_lower, x.ratio_upper))
         is_thin = x.converged and np.isnan(x.estimate)
-        cells[x.Index] = [["thin", *[""] * (len(own) - 1)] if is_thin else own]
+        cells[x.Index] = [[x.lacking, *[""] * (len(own) - 1)] if is_thin else own]
     return [Table(title, header, rows.labelled(cells), "l")] if cells else []
 
 
@@ -107,7 +112,7 @@ def curve_tables(frame: pd.DataFrame, rows: Rows) -> list[Table]:
         pairs = [
             (_number(x.estimate, 3, x.std_err) + " !"[x.few_dyads], f"({_number(x.std_err, 3)})")
             if np.isfinite(x.estimate)
-            else ("thin " if x.converged else "failed ", "")
+            else (f"{x.lacking} " if x.converged else "failed ", "")
             for x in own.itertuples()
         ]
         cells[name] = [list(line) for line in zip(*pairs, strict=True) if any(line)]

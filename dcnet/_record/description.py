@@ -24,7 +24,8 @@ class Description:
     `node_columns` are the attributes that can colour a figure; `first_attribute` is the first
     of them that the formula uses. Attributes that are `changing` in time have their first values in
     `node_columns`. `rows` counts the rows of events that were "given", and those that left for
-    each reason; it is empty for a fit that was saved without them.
+    each reason; it is empty for a fit that was saved without them. With pair effects, `n_pairs` are
+    those that could have had events.
     """
 
     formula: str | None
@@ -39,6 +40,7 @@ class Description:
     first_attribute: str | None
     changing: tuple[str, ...]
     rows: dict[str, int]
+    n_pairs: int = 0
 
     @property
     def window(self) -> Window:
@@ -61,6 +63,14 @@ class Description:
             )
         if self.counting == "amounts":
             raise InputError(f"{purpose} needs whole events, and counts= holds amounts. {remedy}")
+
+    def refuse_ties(self, purpose: str, cause: str) -> None:
+        """Refuse what has no meaning beside pair effects."""
+        if self.options.ties:
+            raise InputError(
+                f"{purpose} cannot be used with pair effects: {cause}. Or build the model with "
+                "pair_effects=False."
+            )
 
     def label(self, times: Array) -> pd.Index:
         """Internal times in the user's kind, each as the label of its step if there are steps."""
@@ -102,14 +112,16 @@ class Description:
         return np.unique(clock.nameable(given, axis.limits))
 
     def term_positions(self, terms: Names | None) -> Array:
-        """The positions of named columns, or of all columns of a named ``c_i:c_j`` term."""
+        """The positions of named columns, or of all columns of a named term."""
         names, cells = self.terms.names, self.terms.cells
         if terms is None:
             return np.arange(len(names))
         positions = []
         for wanted in [terms] if isinstance(terms, str) else terms:
             found = [
-                k for k, name in enumerate(names) if wanted in (name, cells.get(name, [None])[0])
+                k
+                for k, name in enumerate(names)
+                if wanted in (name, cells.get(name, [None])[0], self.terms.groups[k])
             ]
             if not found:
                 raise InputError(

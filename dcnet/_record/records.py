@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._base.parallel import Workers
 from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.lasting.correction import Memory
+from dcnet._estimation.lasting.fit import JointFit
+from dcnet._estimation.lasting.record import Lasting
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
+from dcnet._formula.evaluator import Evaluator
 from dcnet._inference.likelihood import Likelihood
 from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description
 from dcnet._simulation.feedback import Feedback
+from dcnet._simulation.placebo import Placebo
 from dcnet._simulation.stand_ins import at_event_times
 
 
@@ -24,13 +30,15 @@ from dcnet._simulation.stand_ins import at_event_times
 class ModelRecord:
     """`sample` is None once the data are removed; `feedback` is None without history terms.
 
-    `fingerprints` has, for each column of dyads, a short hash of its value in each piece.
+    `fingerprints` has, for each column of dyads, a short hash of its value in each piece. The
+    `evaluator` of a formula with no history terms codes changed covariates.
     """
 
     description: Description
     sample: Sample | None
     feedback: Feedback | None
     fingerprints: dict[str, Array] = field(default_factory=dict)
+    evaluator: Evaluator | None = None
 
     def require_sample(self, purpose: str) -> Sample:
         if self.sample is None:
@@ -47,6 +55,15 @@ class ModelRecord:
     def feedback_for(self, baseline: str) -> Feedback | None:
         """The one whose settings are those of the pieces of `sample_for`."""
         return self.feedback if baseline == "smooth" or self.feedback is None else self._for_cox[1]
+
+    def joint_fit(self, workers: Workers, spec: Spec, constant: Array) -> JointFit:
+        """The workers share the sample for this baseline."""
+        feedback, memory = self.feedback_for(spec.baseline), None
+        if feedback is not None and workers.shared.ties and spec.bias_correction:
+            options = self.description.options
+            placebo = cache(partial(Placebo.of, workers.shared, feedback, options, spec.baseline))
+            memory = Memory(feedback.history_terms, lambda rng: placebo().draw(rng))
+        return JointFit(workers, spec, constant, memory)
 
     @cached_property
     def _for_cox(self) -> tuple[Sample, Feedback]:
@@ -69,7 +86,8 @@ class PooledMixing:
 class Derived:
     """The parts of a fit that are computed once, on demand. They are saved, and outlive the data.
 
-    `node_effects` has the default effects of each side, 0 for senders and 1 for receivers.
+    `node_effects` has the default effects of each side, 0 for senders and 1 for receivers. Only
+    the `joint` fit is not saved.
     """
 
     pooled: Pooled | None = None
@@ -79,11 +97,15 @@ class Derived:
     mixing: dict[str, PooledMixing] = field(default_factory=dict)
     method_notes: list[str] | None = None
     node_effects: dict[int, NodeEstimates] = field(default_factory=dict)
+    joint: JointFit | None = None
 
 
 @dataclass(frozen=True)
 class FitRecord:
-    """The estimates at the times `grid`. `rule` names what chose the bandwidths."""
+    """The estimates at the times `grid`. `rule` names what chose the bandwidths.
+
+    There is something `lasting` if the fit has constant terms or pair effects.
+    """
 
     model: ModelRecord
     spec: Spec
@@ -91,9 +113,21 @@ class FitRecord:
     grid: Array
     estimates: Estimates
     derived: Derived = field(default_factory=Derived)
+    lasting: Lasting | None = None
+
+    def free_sample(self, purpose: str) -> Sample:
+        """The model's own sample, under the fit's baseline."""
+        return self.model.sample_for(purpose, self.spec.baseline)
 
     def sample(self, purpose: str) -> Sample:
-        return self.model.sample_for(purpose, self.spec.baseline)
+        """The same as fits at single times read it: with what lasts held fixed."""
+        sample = self.free_sample(purpose)
+        return sample if self.lasting is None else self._held
+
+    @cached_property
+    def _held(self) -> Sample:
+        assert self.lasting is not None
+        return self.lasting.apply(self.free_sample("This"))
 
 
 @dataclass(frozen=True)

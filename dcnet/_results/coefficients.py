@@ -13,6 +13,7 @@ from dcnet._record.records import FitRecord
 from dcnet._results.display import Saveable
 from dcnet._results.fit import Fit
 from dcnet._views.frames import estimate_frame, time_by, two_sided
+from dcnet._views.lasting import change_labels
 
 
 class Bandwidth(NamedTuple):
@@ -162,6 +163,7 @@ class CoefficientTables(Saveable):
             The columns time, term, estimate, std_err, z, pvalue, lower, upper, estimate_raw,
             n_eff, converged, df and few_dyads, which flags under 10 degrees of freedom. ratio,
             ratio_lower and ratio_upper give the factor on the rate for one unit of the term.
+            If pair effects leave some curves only a change, `meaning` says so.
 
         Examples
         --------
@@ -178,4 +180,7 @@ class CoefficientTables(Saveable):
             critical = np.quantile(self._fit.band_maxima(), 1 - alpha, axis=1).astype(float)
             level = np.minimum(2 * special.ndtr(-critical), level)
         index = time_by(self.times, self._terms)
-        return estimate_frame(self._estimates, index, level).reset_index()
+        frame = estimate_frame(self._estimates, index, level).reset_index()
+        if changes := change_labels(self.record):
+            frame["meaning"] = frame["term"].map(lambda term: changes.get(term, "level"))
+        return frame

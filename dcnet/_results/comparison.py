@@ -43,6 +43,7 @@ def _sums(sample: Sample) -> tuple[Array, Array]:
 def _content(record: FitRecord) -> dict[tuple[str, str], Any]:
     """What two fits must share for their likelihoods to be of the same thing, with the remedy."""
     description, sample = record.model.description, record.model.require_sample("compare()")
+    description.refuse_ties("compare()", "a pair that is held out has none. Test terms instead")
     clock, (events, exposure) = description.labels.clock, _sums(sample)
     same = "Fit them to the same tables, with the same window= and subset=."
     ends = list(clock.to_index(clock.ends(description.window)))
@@ -98,7 +99,8 @@ def compare(
 
     Notes
     -----
-    Each fit is repeated without each fold, at its own bandwidths. One percent of each forecast is
+    Each fit is repeated without each fold, at its own bandwidths; constant terms keep their
+    estimates. One percent of each forecast is
     a constant rate, so that a node with no event in the training folds cannot decide. With
     amounts, the log-likelihood is in units of the average amount.
 
@@ -134,6 +136,7 @@ def compare(
     scores, baseline = {}, max((x.spec.baseline for x in records.values()), key=BASELINES.index)
     for name, record in records.items():
         sample = record.model.sample_for("compare()", baseline).unit_free()
+        sample = sample if record.lasting is None else record.lasting.apply(sample)
         dealt = _folds(record, sample, check_count("folds", folds))
         scores[name] = held_out_likelihood(Workers(sample, n_jobs), record.spec, dealt, baseline)
         if scores[name].n_failed:

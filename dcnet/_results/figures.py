@@ -23,6 +23,7 @@ from dcnet._results.analyses.prediction import Prediction
 from dcnet._results.fit import Fit
 from dcnet._results.gof import GoodnessOfFit
 from dcnet._values.ids import find_ids
+from dcnet._views.lasting import change_labels
 from dcnet._views.network_view import Colouring, network_view
 from dcnet._views.nodes import node_codes
 
@@ -122,6 +123,12 @@ class Figures(Nodes, Checks, Memory, Prediction):
                 raise InputError(
                     f"compare must be another fit with one of the terms {first_few(names)}."
                 )
+            own, others = change_labels(self.record), change_labels(compare.record)
+            if unlike := [x for x in names if x in compare.params and own.get(x) != others.get(x)]:
+                raise InputError(
+                    f"The curves of {first_few(unlike)} have different zeros, as pair effects "
+                    "leave only a change since the first time. Plot them apart."
+                )
             fits, fit_names = [self, compare], list(_fit_names(self.record, compare.record))
         renamed: dict[str, str] = {}
         if isinstance(labels, Mapping):
@@ -139,10 +146,10 @@ class Figures(Nodes, Checks, Memory, Prediction):
         frames = [_by_step(x.record, x.summary_frame(alpha, simultaneous), "term") for x in fits]
         band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
         legends = [f"{fit_names[0]}, {band}", *fit_names[1:]]
-        constant = pd.Series(self._fit.pooled().estimates.params if pooled else np.nan, self._terms)
-        curves = list(zip(legends, frames, strict=False))
+        constant = pd.Series(self._fit.overall().params if pooled else np.nan, self._terms)
+        curves, changes = list(zip(legends, frames, strict=False)), change_labels(self.record)
         return plot_coefficients(
-            curves, constant[names], terms_of.cells, terms_of.references, renamed, ax, fig
+            curves, constant[names], terms_of.cells, terms_of.references, renamed, changes, ax, fig
         )
 
     def _busiest(self, sides: list[int]) -> list[Hashable]:

@@ -11,9 +11,12 @@ from dcnet._base.aliases import Array
 from dcnet._base.errors import warn
 from dcnet._base.parallel import Workers
 from dcnet._estimation.activity import activity_path
+from dcnet._estimation.curves import Joint
 from dcnet._estimation.estimates import Estimates, estimate_path
+from dcnet._estimation.lasting.path import lasting_path
 from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
 from dcnet._estimation.pooled import Pooled, estimate_pooled
+from dcnet._fitting.sample import Sample
 from dcnet._inference.bands import band_maxima
 from dcnet._inference.likelihood import Likelihood, static_likelihood
 from dcnet._inference.mixing import Mixing, pooled_mixing
@@ -23,6 +26,12 @@ from dcnet._variance.tally import TALLIES
 from dcnet._variance.units import lists_every_dyad
 from dcnet._views import notes, problems
 from dcnet._views.blocks import blocks_of, crossed_attributes
+from dcnet._views.lasting import lasting_notes
+
+_ALL_POOLED = (
+    "The pooled fit holds every term constant, so it differs from the fit's own constant terms. "
+    "at() has those."
+)
 
 
 @dataclass(frozen=True)
@@ -39,24 +48,65 @@ class Fit:
     def workers(self, purpose: str) -> Workers:
         return self.pool or Workers(self.record.sample(purpose))
 
+    def workers_on(self, sample: Sample) -> Workers:
+        """The same workers, sharing another sample."""
+        if self.pool is None:
+            return Workers(sample)
+        pool = self.pool
+        return pool if sample is pool.shared else Workers(sample, pool.n_jobs, pool.progress)
+
+    def free_workers(self, purpose: str) -> Workers:
+        """Those for work that fits every parameter anew."""
+        return self.workers_on(self.record.free_sample(purpose))
+
+    def joint(self, purpose: str) -> Joint:
+        """What the fit over all times, if there is one, adds to the errors at single times."""
+        record, derived = self.record, self.record.derived
+        if record.lasting is None or record.lasting.constant.all():
+            return ()
+        if derived.joint is None:
+            workers = self.free_workers(purpose)
+            derived.joint = record.model.joint_fit(workers, record.spec, record.lasting.constant)
+        return derived.joint.influences(record.sample(purpose))
+
     def band_maxima(self) -> Array:
         record, derived = self.record, self.record.derived
         if derived.band_maxima is None:
-            workers = self.workers("A band")
-            derived.band_maxima = band_maxima(workers, workers.shared, record.grid, record.spec)
+            derived.band_maxima = band_maxima(
+                self.workers("A band"),
+                record.grid,
+                record.spec,
+                record.lasting,
+                self.joint("A band"),
+            )
         return derived.band_maxima
 
     def pooled(self, warns: bool = False) -> Pooled:
         derived = self.record.derived
         if derived.pooled is None:
-            workers = self.workers("pooled()")
-            derived.pooled = estimate_pooled(workers, workers.shared, self.record.spec)
+            workers, spec = self.free_workers("pooled()"), self.record.spec
+            if workers.shared.ties:
+                every = np.ones(workers.shared.n_terms, dtype=bool)
+                derived.pooled = self.record.model.joint_fit(workers, spec, every).pooled
+            else:
+                derived.pooled = estimate_pooled(workers, workers.shared, spec)
             found = derived.pooled.estimates
             for problem in (
                 problems.pooled_problems(self.description, derived.pooled) if warns else ()
             ):
                 warn(problem, EstimationWarning if found.converged else ConvergenceWarning)
         return derived.pooled
+
+    @property
+    def holds_some(self) -> bool:
+        """Whether the fit has constant terms beside others that vary."""
+        lasting = self.record.lasting
+        return lasting is not None and 0 < int(lasting.constant.sum()) < len(lasting.constant)
+
+    def overall(self) -> Estimates:
+        """One value for each term: the fit's own constants if it has some, or else the pooled."""
+        lasting = self.record.lasting
+        return lasting.fixed if lasting is not None and self.holds_some else self.pooled().estimates
 
     def baseline(self) -> Array:
         record, derived = self.record, self.record.derived
@@ -87,7 +137,7 @@ class Fit:
             path = workers.map(activity_path, *arguments)
         else:
             gammas = record.estimates.raw * sample.scaling.scale
-            solved = np.isfinite(gammas).all(axis=1)
+            solved = np.isfinite(gammas).all(axis=1) & (record.lasting is None)
             known = dict(zip(sample.axis.step_at(record.grid)[solved], gammas[solved], strict=True))
             path = workers.map(node_effect_path, *arguments, known)
         found = NodeEstimates.stack(path)
@@ -99,22 +149,30 @@ class Fit:
         gaps = np.abs(axis.step_at(record.grid) - axis.step_at(np.array(time)))
         if gaps.min() <= 1e-9 * np.ptp(axis.window) or record.spec.is_static:
             return record.estimates[int(gaps.argmin())]
-        sample = record.sample("A time that is not one of `times`")
-        times = np.array([time])
-        found = next(estimate_path(sample, times, record.spec))
-        problems.warn_about(self.description, record.spec, times, Estimates.stack([found]))
-        return found
+        purpose, times = "A time that is not one of `times`", np.array([time])
+        if record.lasting is None:
+            found = Estimates.stack(list(estimate_path(record.sample(purpose), times, record.spec)))
+        else:
+            workers, joint = self.workers(purpose), self.joint(purpose)
+            found = lasting_path(workers, times, record.spec, record.lasting, joint)
+        problems.warn_about(self.description, record.spec, times, found)
+        return found[0]
 
     def facts(self) -> dict[str, str]:
         return notes.header_facts(self.description, self.record.spec, self.record.rule)
 
     def notes(self, about_estimates: list[str]) -> list[str]:
         """All notes, around those about some estimates."""
-        every = [*notes.design_notes(self.description), *about_estimates, *self.method_notes()]
+        every = [*notes.design_notes(self.description), *lasting_notes(self.record)]
+        every += [*about_estimates, *self.method_notes()]
         return [note for note in every if note]
 
     def mixing_workers(self) -> Workers:
-        workers = self.workers("mixing()")
+        self.description.refuse_ties(
+            "mixing()",
+            "they absorb how much groups meet. The curves of a c_i:c_j term show how that changes",
+        )
+        workers = self.free_workers("mixing()")
         if TALLIES[self.record.spec.cov_type].reads_ends and not lists_every_dyad(workers.shared):
             warn(
                 'With cov_type="node" and this many nodes, the errors of mixing() are approximate, '
@@ -138,6 +196,8 @@ class Fit:
 
     def crossed_mixing(self) -> dict[str, PooledMixing]:
         """The pooled mixing of the attributes that the formula crosses, as far as it can be had."""
+        if self.description.options.ties:
+            return {}
         if self.record.model.sample is None:
             used = {
                 x
@@ -151,7 +211,9 @@ class Fit:
         record, sample = self.record, self.record.model.sample
         has_one = record.spec.is_static and self.description.has_whole_events
         if record.derived.likelihood is None and has_one and sample is not None:
-            record.derived.likelihood = static_likelihood(record.sample("llf"), record.spec)
+            absorbed = 0 if record.lasting is None else int(record.lasting.levelless.sum())
+            found = static_likelihood(record.sample("llf"), record.spec)
+            record.derived.likelihood = replace(found, n_params=found.n_params - absorbed)
         return record.derived.likelihood
 
     def point(
@@ -172,6 +234,7 @@ class Fit:
     def pooled_point(self, warns: bool = False) -> PointRecord:
         pooled = self.pooled(warns)
         about = problems.pooled_notes(self.description, self.record.spec, pooled)
+        about += [_ALL_POOLED] * self.holds_some
         return self.point(
             pooled.estimates, "Pooled coefficients (constant over time)", "Pooled", about
         )
@@ -184,4 +247,5 @@ class Fit:
             self.crossed_mixing(), self.likelihood()
             for side in record.model.sample.sides:
                 self.node_effects(Request(side, np.arange(record.model.sample.shape[side])))
-        return Fit(replace(record, model=record.model.without_data()))
+        derived = replace(record.derived, joint=None)
+        return Fit(replace(record, model=record.model.without_data(), derived=derived))

@@ -15,6 +15,7 @@ from dcnet._views.frames import time_by
 _HARMLESS = 1.1
 # The solver leaves differences below this share of a node's total.
 _ROUNDING = 1e-7
+_TIED = "Pair effects fit each pair's total, so there is no dispersion to judge."
 _AMOUNTS = (
     "The dispersion needs whole events, and counts= holds amounts. Clustered errors still hold."
 )
@@ -90,7 +91,9 @@ class GoodnessOfFit(PrintsSummary):
         self.dispersion, self.frailty_variance = check.dispersion, check.frailty_variance
         self.overdispersed = bool(check.dispersion > max(_HARMLESS, 1 + 3 * check.dispersion_error))
         self.verdict = _AMOUNTS
-        if of_events:
+        if description.options.ties:
+            self.verdict = _TIED
+        elif of_events:
             self.verdict = _verdict(self.dispersion, self.overdispersed, cov_type, description)
         self._unit = 1.0 if of_events else check.observed[0][-1].sum() / description.n_events
         self._sides = dict(zip(description.side_names, (self.senders, self.receivers), strict=True))

@@ -22,7 +22,7 @@ from dcnet._results.display import Saveable
 from dcnet._results.fit_criteria import FitCriteria
 from dcnet._results.table_hooks import TableColumn
 from dcnet._storage import public_object, save
-from dcnet._views.frames import estimate_frame
+from dcnet._views.frames import estimate_frame, table_frame
 
 
 class _Names(Model):
@@ -263,7 +263,8 @@ class PointResults(Saveable, FitCriteria, LikelihoodModelResults):
         """
         record, cells = self.record, self.record.terms.cells
         rows = Rows(term_labels(list(self.params.index), cells, rename), cells)
-        tables = coefficient_tables(record.title, self._frame(alpha), rows, alpha)
+        frame = table_frame(record.estimates, self.params.index, alpha)
+        tables = coefficient_tables(record.title, frame, rows, alpha)
         return fit_summary(record.facts, tables, record.notes)
 
     def to_list(self) -> list[TableColumn]:

@@ -19,6 +19,7 @@ from dcnet._base.errors import as_generator, check_count, check_level, counted
 from dcnet._base.parallel import Workers
 from dcnet._base.timeline import starts_run
 from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.pooled import Pooled
 from dcnet._presentation.labels import Renaming, term_labels
 from dcnet._presentation.report import image, sentences, write_report
 from dcnet._presentation.summary import (
@@ -34,12 +35,19 @@ from dcnet._results.findings import hypothesis_findings, mixing_findings, ratio_
 from dcnet._results.table_hooks import TableColumn
 from dcnet._storage import public_object, save
 from dcnet._views.blocks import mixing_frame
-from dcnet._views.frames import estimate_frame
+from dcnet._views.frames import table_frame
+from dcnet._views.lasting import change_labels
 from dcnet._views.problems import estimate_notes, pooled_notes
 
 _CURVE_TIMES, _PANEL_STEPS = 5, 12
 # The summary shows times that have this share of the estimates that the best time has.
 _WELL_KNOWN = 0.8
+
+
+def _without(pooled: Pooled, terms: Array) -> Pooled:
+    """With nothing to say about the marked terms."""
+    reason = pooled.estimates.reason * ~terms
+    return replace(pooled, estimates=replace(pooled.estimates, reason=reason))
 
 
 class DCCoxNetworkResults(Figures):
@@ -95,11 +103,21 @@ class DCCoxNetworkResults(Figures):
     def _curves(self, shown: Array) -> pd.DataFrame | None:
         """The estimates at a few times, indexed by (the time's name, term)."""
         description = self._description
-        if self.record.spec.is_static or self._terms.empty:
+        lasting = self.record.lasting
+        constant = self._terms[:0] if lasting is None else self._terms[lasting.constant]
+        if self.record.spec.is_static or len(constant) == len(self._terms):
             return None
         found = Estimates.stack([self._fit.estimates_at(time) for time in shown])
         index = pd.MultiIndex.from_product([list(map(description.name_time, shown)), self._terms])
-        return estimate_frame(found, index, 0.05)
+        frame = table_frame(found, index, 0.05)
+        return frame[~index.get_level_values(1).isin(constant)]
+
+    def _overall(self, alpha: float) -> pd.DataFrame:
+        """The rows of the terms that have one value for all times."""
+        frame, lasting = table_frame(self._fit.overall(), self._terms, alpha), self.record.lasting
+        if lasting is None:
+            return frame
+        return frame[lasting.constant if self._fit.holds_some else ~lasting.changes]
 
     def summary(
         self, alpha: float = 0.05, times: Times | None = None, rename: Renaming = None
@@ -135,9 +153,13 @@ class DCCoxNetworkResults(Figures):
         shown, omitted = (
             self._usual_times() if times is None else (description.resolve_times(times), [])
         )
-        curves, pooled = self._curves(shown), fit.pooled_point()
+        curves, lasting, title = self._curves(shown), self.record.lasting, "Constant coefficients"
         notes = fit.notes(estimate_notes(description, spec, self.record.grid, self._estimates))
-        notes += filter(None, pooled_notes(description, spec, fit.pooled()))
+        if not fit.holds_some:
+            pooled, title = fit.pooled(), fit.pooled_point().title
+            if lasting is None or not lasting.constant.all():
+                known = pooled if lasting is None else _without(pooled, lasting.changes)
+                notes += filter(None, pooled_notes(description, spec, known))
         if self._terms.empty:
             notes.append("The formula has no terms; see node_effects() and baseline.")
         cells, alpha, tables = description.terms.cells, check_level(alpha), []
@@ -145,11 +167,11 @@ class DCCoxNetworkResults(Figures):
         for name, kept in fit.crossed_mixing().items():
             frame = mixing_frame(kept.blocks, kept.levels, None, alpha)
             tables += mixing_tables(name, frame, alpha)
-        frame = estimate_frame(pooled.estimates, self._terms, alpha)
-        tables += coefficient_tables(pooled.title, frame, rows, alpha)
+        tables += coefficient_tables(title, self._overall(alpha), rows, alpha)
         if curves is not None:
+            rows = rows.with_remarks(change_labels(self.record))
             tables, notes = tables + curve_tables(curves, rows), notes + omitted
-        return fit_summary(pooled.facts, tables, notes)
+        return fit_summary(fit.facts(), tables, notes)
 
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
         """Test each whole term in the pooled fit, as `PointResults.wald_test_terms` does.
@@ -193,8 +215,7 @@ class DCCoxNetworkResults(Figures):
         crossed = list(self._fit.crossed_mixing())
 
         def ratios() -> list[str]:
-            frame = estimate_frame(self._fit.pooled().estimates, self._terms, 0.05)
-            return ratio_findings(frame.drop(list(terms.cells)))
+            return ratio_findings(self._overall(0.05).drop(list(terms.cells), errors="ignore"))
 
         def mixing() -> list[str]:
             return [x for name in crossed for x in mixing_findings(name, self.mixing(name, True))]

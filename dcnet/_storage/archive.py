@@ -16,7 +16,7 @@ from dcnet._storage.migrations import MIGRATIONS
 from dcnet._storage.state import from_state, to_state
 from dcnet._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PROTOCOL = 4
 
 

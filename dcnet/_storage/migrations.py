@@ -149,4 +149,32 @@ def _from_2(state: State) -> State:
     }
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}
+# A fit without its data shows its history terms only by their names.
+_HISTORY = re.compile(
+    r"\b(inertia|reciprocity|transitivity|(four_)?cycles|shared_(senders|receivers)"
+    r"|since_(sent|received))\("
+)
+_LASTING_TIES = (
+    "Lasting ties between pairs raise the coefficients of history terms, even with no memory at "
+    "all. test_memory() tells the two apart."
+)
+
+
+def _model_from_3(model: State) -> State:
+    return model | {"n_pairs": 0, "evaluator": None}
+
+
+def _from_3(state: State) -> State:
+    """Format 3 had no pair effects or constant terms, and kept a formula only for history."""
+    if state["kind"] == "model":
+        return _model_from_3(state)
+    if state["kind"] == "point":
+        return state
+    derived, model = state["derived"], state["model"]
+    terms = " ".join(model["terms"]["names"])
+    if derived["method_notes"] is not None and (model["feedback"] or _HISTORY.search(terms)):
+        derived = derived | {"method_notes": [*derived["method_notes"], _LASTING_TIES]}
+    return state | {"model": _model_from_3(model), "derived": derived, "lasting": None}
+
+
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2, 3: _from_3}

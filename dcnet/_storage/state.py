@@ -11,6 +11,8 @@ from dcnet._data.meaning import Meaning
 from dcnet._data.network import Labels, Options
 from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
+from dcnet._estimation.lasting.correction import Correction
+from dcnet._estimation.lasting.record import Lasting
 from dcnet._estimation.node_effects import NodeEstimates
 from dcnet._estimation.pooled import Pooled
 from dcnet._fitting.solver import Control
@@ -20,7 +22,12 @@ from dcnet._inference.likelihood import Likelihood
 from dcnet._inference.mixing import Mixing
 from dcnet._record.description import Description
 from dcnet._record.records import Derived, FitRecord, ModelRecord, PointRecord, PooledMixing, Record
-from dcnet._storage.formula_state import feedback_state, read_feedback
+from dcnet._storage.formula_state import (
+    evaluator_state,
+    feedback_state,
+    read_evaluator,
+    read_feedback,
+)
 from dcnet._storage.sample_state import read_sample, sample_state
 from dcnet._storage.values import (
     State,
@@ -39,6 +46,7 @@ _ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes joint
 _NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined approximate"
 _SPEC = "h_nodes h_coef kernel method cov_type bias_correction small_sample damping baseline"
 _LIKELIHOOD = "value n_params"
+_CORRECTION = "knots moves placebos history"
 _POINT = "title heading facts notes nobs cov_type"
 
 
@@ -81,6 +89,7 @@ def to_state(record: Record) -> State:
             for name, x in derived.mixing.items()
         },
         "node_effects": {k: fields_of(x, _NODE_ESTIMATES) for k, x in derived.node_effects.items()},
+        "lasting": record.lasting and _lasting(record.lasting),
     }
 
 
@@ -108,9 +117,24 @@ def from_state(state: State) -> Record:
         **state["derived"],
     )
     spec = Spec(**state["spec"], control=Control(**state["control"]))
-    return FitRecord(
-        _read_model(state["model"]), spec, state["rule"], state["times"], estimates, derived
+    model, lasting = (
+        _read_model(state["model"]),
+        state["lasting"] and _read_lasting(state["lasting"]),
     )
+    return FitRecord(model, spec, state["rule"], state["times"], estimates, derived, lasting)
+
+
+def _lasting(lasting: Lasting) -> State:
+    return fields_of(lasting, "constant held origin levelless factors census") | {
+        "fixed": _estimates(lasting.fixed),
+        "correction": lasting.correction and fields_of(lasting.correction, _CORRECTION),
+    }
+
+
+def _read_lasting(state: State) -> Lasting:
+    correction = state["correction"] and Correction(**state["correction"])
+    fields: State = state | {"fixed": Estimates(**state["fixed"]), "correction": correction}
+    return Lasting(**fields)
 
 
 def _estimates(estimates: Estimates) -> State:
@@ -133,7 +157,7 @@ def _model(model: ModelRecord) -> State:
     description, labels = model.description, model.description.labels
     shares_nodes = description.options.one_mode
     return {
-        **fields_of(description, "formula n_events notes first_attribute changing rows"),
+        **fields_of(description, "formula n_events notes first_attribute changing rows n_pairs"),
         "meaning": fields_of(
             description.meaning, "counting rich_panel guesses n_groups fractional"
         ),
@@ -155,6 +179,7 @@ def _model(model: ModelRecord) -> State:
         "sample": model.sample and sample_state(model.sample),
         "feedback": model.feedback and feedback_state(model.feedback),
         "fingerprints": model.fingerprints,
+        "evaluator": model.evaluator and evaluator_state(model.evaluator),
     }
 
 
@@ -187,7 +212,9 @@ def _read_model(state: State) -> ModelRecord:
         state["first_attribute"],
         state["changing"],
         state["rows"],
+        state["n_pairs"],
     )
     sample = state["sample"] and read_sample(state["sample"], description)
     feedback = state["feedback"] and read_feedback(state["feedback"])
-    return ModelRecord(description, sample, feedback, state["fingerprints"])
+    evaluator = state["evaluator"] and read_evaluator(state["evaluator"])
+    return ModelRecord(description, sample, feedback, state["fingerprints"], evaluator)

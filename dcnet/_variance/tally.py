@@ -57,8 +57,11 @@ class Tally:
         """The kind for work that always allows for bursts within dyads."""
         return cls if "dyad" in cls.kinds else Tally
 
-    def add(self, units: Units, found: UnitInfluences) -> None:
-        """Add a block, if it is of a kind that counts here."""
+    def add(self, units: Units, found: UnitInfluences, spread: Array | None = None) -> None:
+        """Add a block, if it is of a kind that counts here.
+
+        `spread` has the units' standard deviations under the model, if their means do not.
+        """
         if units.kind in self.kinds:
             residuals = found.residuals
             self.squares[units.kind] += inner_products(residuals, residuals, units.weights)
@@ -66,6 +69,8 @@ class Tally:
                 self.seen.add(residuals, units.weights, skew=units.skew)
                 if found.leverage is not None and found.means is not None:
                     self.expected.add(found.means, units.weights, reciprocal(found.leverage.mass))
+                elif spread is not None:
+                    self.expected.add(spread, units.weights)
 
     def matrix(self) -> Array:
         squares = np.sum(list(self.squares.values()), axis=0)
@@ -121,8 +126,8 @@ class ByNodes(Tally):
         loops = Groups(i[i == j], size).sum(values[:, i == j])
         return np.array([Groups(i, size).sum(values) + Groups(j, size).sum(values) - loops, loops])
 
-    def add(self, units: Units, found: UnitInfluences) -> None:
-        super().add(units, found)
+    def add(self, units: Units, found: UnitInfluences, spread: Array | None = None) -> None:
+        super().add(units, found, spread)
         if units.kind == "dyad":
             values = found.residuals + found.means if self.fits else found.residuals
             weighted = values if units.weights is None else values * units.weights

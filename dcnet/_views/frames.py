@@ -7,6 +7,7 @@ from scipy import special
 from dcnet._base.aliases import Array
 from dcnet._base.errors import check_level
 from dcnet._estimation.estimates import Estimates
+from dcnet._fitting.spec import Reason
 
 
 def quantile(alpha: float | Array, df: Array) -> Array:
@@ -28,7 +29,9 @@ def time_by(times: pd.Index, items: pd.Index) -> pd.MultiIndex:
 
 def estimate_frame(found: Estimates, index: pd.Index, alpha: float | Array) -> pd.DataFrame:
     """A row for each estimate, with intervals at one level or at one for each term."""
-    z, half = found.params / found.bse, quantile(alpha, found.df) * found.bse
+    # A change from a time to itself has no error, and no test.
+    z = found.params / np.where(found.bse > 0, found.bse, np.nan)
+    half = quantile(alpha, found.df) * found.bse
     columns = {
         "estimate": found.params,
         "std_err": found.bse,
@@ -46,6 +49,12 @@ def estimate_frame(found: Estimates, index: pd.Index, alpha: float | Array) -> p
         ratios = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
         columns |= {name: np.exp(columns[source]) for name, source in ratios.items()}
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def table_frame(found: Estimates, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """The same for a summary, with the word that stands for a `lacking` estimate."""
+    words = np.where(np.isin(found.reason, (Reason.ABSORBED, Reason.TIED)), "absorbed", "thin")
+    return estimate_frame(found, index, alpha).assign(lacking=words.ravel())
 
 
 def interval_columns(estimate: Array, std_err: Array, df: Array, alpha: float) -> dict[str, Array]:

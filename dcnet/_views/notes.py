@@ -57,7 +57,8 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         "each step alone" if axis.fits_alone(width) else clock.describe_width(width)
         for width in (spec.h_nodes, spec.h_coef)
     ]
-    corrects = spec.bias_correction and not spec.is_static and not axis.fits_alone(spec.h_coef)
+    smooths = not spec.is_static and not axis.fits_alone(spec.h_coef)
+    corrects = spec.bias_correction and (smooths or options.ties)
     step, n_steps, meaning = {}, {}, description.meaning
     groups, weights = {}, {}
     if meaning.n_groups:
@@ -73,7 +74,7 @@ def header_facts(description: Description, spec: Spec, rule: str) -> dict[str, s
         **groups,
         "Nodes": n_nodes,
         "Network": options.network,
-        "Node effects": options.effects,
+        "Node effects": options.effects + ", and pairs" * bool(options.ties),
         "Start": start,
         "Stop": stop,
         **step,
@@ -167,6 +168,11 @@ def method_notes(description: Description, spec: Spec, sample: Sample) -> list[s
         notes.append(
             "With a smooth baseline, office hours and sittings look like a short memory. "
             f'baseline="{free}" is safe from that.'
+        )
+    if sample.has_history and not sample.ties:
+        notes.append(
+            "Lasting ties between pairs raise the coefficients of history terms, even with no "
+            "memory at all. test_memory() tells the two apart."
         )
     if spec.h_coef > spec.h_nodes and sample.n_terms and not spec.has_ticks:
         notes.append(

@@ -47,6 +47,15 @@ def _thin_advice(
             "Drop them, or use a baseline that is less free",
         ),
         Reason.UNCORRECTED: ("cannot be corrected", uncorrected),
+        Reason.TIED: (
+            "are absorbed by the pair effects",
+            "A level needs a term that changes within pairs, among nodes with several partners",
+        ),
+        Reason.NO_ORIGIN: (
+            "are changes since the first time, where they are thin, so have no value",
+            "Start times= later, or use coef_changes()",
+        ),
+        Reason.UNSTABLE: ("rest on too few pairs for the correction", uncorrected),
     }
 
 

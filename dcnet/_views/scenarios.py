@@ -1,15 +1,10 @@
 """The rows of a prediction as changes to a model, and what its result has to say."""
 
-from itertools import compress
-
 import numpy as np
 import pandas as pd
 
-from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError, counted, first_few
-from dcnet._base.timeline import starts_run
 from dcnet._data.network import EventLog
-from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import FEW_DYADS
 from dcnet._inference.predict import Predicted, history_counts, pieces_of
 from dcnet._inference.scenario import Scenario, scenario_of_formula, scenario_of_terms
@@ -25,7 +20,7 @@ def read_scenario(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) -> S
     if len(rows := np.flatnonzero(piece >= 0)) == 0:
         return Scenario.unchanged(len(names), n_rows)
     frame, pairs, piece = frame.iloc[rows], pairs[rows], piece[rows]
-    evaluator, options = model.feedback, description.options
+    evaluator, options = model.feedback or model.evaluator, description.options
     unread = unread_covariates(model, frame, pairs)
     if evaluator is not None:
         counts = history_counts(sample, pairs, model.feedback, options) if model.feedback else {}
@@ -37,11 +32,6 @@ def read_scenario(model: ModelRecord, frame: pd.DataFrame, pairs: EventLog) -> S
     else:
         _refuse_covariates(description, frame, unread)
         found = Scenario.unchanged(len(names), len(rows))
-    if sample.ties and (fixed := found.terms.any(axis=1) & _fixed_terms(sample)).any():
-        raise InputError(
-            f"rows changes {first_few(list(compress(names, fixed)))}, which is fixed in time, so "
-            "the pair effects absorb its level. Keep its values, or fit without pair effects."
-        )
     return found.among(rows, n_rows)
 
 
@@ -53,13 +43,6 @@ def _refuse_covariates(description: Description, frame: pd.DataFrame, unread: li
             f"This fit was saved without its covariates' values, so it cannot use "
             f"{first_few(given)} of rows. Drop them, or fit the model again."
         )
-
-
-def _fixed_terms(sample: Sample) -> Array:
-    """Mark the terms that change for no pair."""
-    pieces = sample.design.pieces
-    later = np.flatnonzero(~starts_run(pieces.owner.listed()))
-    return np.asarray((pieces.z_of(later) == pieces.z_of(later - 1)).all(axis=1))
 
 
 def prediction_notes(

@@ -7,7 +7,7 @@ import pytest
 
 import dcnet
 from dcnet._storage.archive import FORMAT_VERSION
-from tests.saved.record import FORMULAS, public_numbers
+from tests.saved.record import FORMULAS, LASTING, public_numbers
 
 # These were wrong, and later releases correct them for saved fits too. Format 1's tests and
 # dispersion assumed Poisson noise within pairs. Format 2's mixing() had a biased correction where
@@ -19,13 +19,19 @@ CHANGED = {
 }
 
 
-@pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+FITS = [
+    (version, name)
+    for version in range(1, FORMAT_VERSION + 1)
+    for name in (*FORMULAS, *(LASTING if version > 3 else ()))
+]
+
+
+@pytest.mark.parametrize(("version", "name"), FITS)
 def test_every_public_number_of_a_saved_fit(version, name, tmp_path):
     path = Path(__file__).parents[1] / "saved" / f"format_{version}" / name
     dcnet.load(path.with_suffix(".pkl")).save(tmp_path / "again.pkl")
     res = dcnet.load(tmp_path / "again.pkl")
-    assert res.params.isna().any().any()
+    assert name in LASTING or res.params.isna().any().any()
     found = public_numbers(res, version)
     with np.load(path.with_suffix(".npz")) as recorded:
         kept = [key for key in recorded if not key.startswith(CHANGED.get((version, name), ()))]

@@ -1,6 +1,6 @@
 """Save fits of a thin network with all their public numbers, as the installed release has them.
 
-With a format's release on the path, run ``python tests/saved/record.py tests/saved/format_3``.
+With a format's release on the path, run ``python tests/saved/record.py tests/saved/format_4``.
 """
 
 import sys
@@ -15,6 +15,11 @@ import dcnet
 FORMULAS = {
     "thin": "~ g_i:g_j",
     "thin_history": "~ g_i:g_j + np.log1p(inertia(0.2))",
+}
+# From format 4 on: the options of the model, and those of the fit.
+LASTING = {
+    "thin_constant": ({}, {"constant": "np.log1p(inertia(0.2))"}),
+    "thin_tied": ({"pair_effects": True}, {"bandwidth": 0.2}),
 }
 
 
@@ -55,6 +60,13 @@ def public_numbers(res, version=2):
             "mixing": lambda: res.mixing("g"),
             "pooled mixing": lambda: res.mixing("g", pooled=True),
         }
+    if version > 3:
+        calls |= {
+            "coefficient changes": lambda: res.coef_changes(0.2, 0.8),
+            "prediction": lambda: res.get_prediction(pairs).summary_frame(),
+        }
+        if res.record.model.description.options.ties:
+            calls = {x: calls[x] for x in calls if "mixing" not in x and x != "heterogeneity"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         frames = {
@@ -64,12 +76,18 @@ def public_numbers(res, version=2):
 
 
 def record(folder):
-    for name, formula in FORMULAS.items():
+    version, fits = int(folder.name[-1]), {name: (x, {}, {}) for name, x in FORMULAS.items()}
+    if version > 3:
+        fits |= {x: ("~ same(g) + np.log1p(inertia(0.2))", *LASTING[x]) for x in LASTING}
+    for name, (formula, for_model, for_fit) in fits.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            res = dcnet.DCCoxNetwork.from_formula(formula, *thin_network(), window=(0, 1)).fit(5)
+            model = dcnet.DCCoxNetwork.from_formula(
+                formula, *thin_network(), window=(0, 1), **for_model
+            )
+            res = model.fit(5, **for_fit)
         res.save(folder / f"{name}.pkl")  # before anything is derived and kept
-        np.savez_compressed(folder / f"{name}.npz", **public_numbers(res, int(folder.name[-1])))
+        np.savez_compressed(folder / f"{name}.npz", **public_numbers(res, version))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from dcnet._base.errors import (
     counted,
     warn,
 )
+from dcnet._estimation.lasting.record import with_lasting
 from dcnet._inference.fit_check import check_fit
 from dcnet._results.analyses.points import Points
 from dcnet._results.analyses.runner import HypothesisRunner
@@ -19,9 +20,16 @@ class Checks(Points):
     """The tests of constancy and of equal nodes, and goodness of fit."""
 
     def _runner(self, purpose: str) -> HypothesisRunner:
-        feedback, workers = self.record.model.feedback, self._fit.workers(purpose)
-        history = feedback.history_terms if feedback else np.zeros(len(self._terms), dtype=bool)
-        return HypothesisRunner(self._description, self.record.spec, workers, history)
+        record, nothing = self.record, np.zeros(len(self._terms), dtype=bool)
+        workers, constant = self._fit.free_workers(purpose), nothing
+        if (lasting := record.lasting) is not None:
+            sample = workers.shared
+            sample = (
+                sample if lasting.factors is None else with_lasting(sample, None, lasting.factors)
+            )
+            workers, constant = self._fit.workers_on(sample), lasting.constant
+        history = record.model.feedback.history_terms if record.model.feedback else nothing
+        return HypothesisRunner(self._description, record.spec, workers, history, constant)
 
     def test_trend(
         self,
@@ -42,7 +50,8 @@ class Checks(Points):
             The times to compare, each with the events near it; by default 8 to 24 cells that
             cover the window.
         terms : str or list of str, optional
-            The coefficients to test, while the others may vary; all by default.
+            The coefficients to test, while the others may vary. By default all that the fit lets
+            vary, or all if it holds all constant.
         n_boot : int
             The number of draws from the null.
         rng : int or numpy.random.Generator, optional

@@ -126,6 +126,12 @@ class Prediction(Points):
         model, spec = self.record.model, self.record.spec
         frame, log, lengths = self._asked(rows, "rows", per_step)
         scenario = read_scenario(model, frame, log)
+        lasting = self.record.lasting
+        if lasting is not None and (lost := lasting.levelless & scenario.terms.any(axis=1)).any():
+            raise InputError(
+                f"rows changes {first_few(list(self._terms[lost]))}, whose level the pair effects "
+                "absorb, so the effect of that is unknown. Leave those columns as they were."
+            )
         for doubt in scenario.doubts:
             warn(doubt, ValueWarning)
         feedback, options = model.feedback_for(spec.baseline), self._description.options

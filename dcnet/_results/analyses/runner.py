@@ -60,12 +60,16 @@ class _Finding:
 
 @dataclass(frozen=True)
 class HypothesisRunner:
-    """Runs the tests of one fit. `history` marks the terms that feed on events."""
+    """Runs the tests of one fit. `history` marks the terms that feed on events.
+
+    The workers' sample holds any pair effects, but not the coefficients of the `constant` terms.
+    """
 
     description: Description
     spec: Spec
     workers: Workers
     history: Array
+    constant: Array
 
     @property
     def sample(self) -> Sample:
@@ -112,11 +116,14 @@ class HypothesisRunner:
         n_boot, rng = check_count("n_boot", n_boot), as_generator(seed)
         given = None if times is None else self.description.resolve_times(times)
         chosen, relative = self.description.term_positions(terms), check_flag("relative", relative)
+        if terms is None and not self.constant.all():
+            chosen = chosen[~self.constant]
         if len(np.unique(self.sample.axis.step_at(self._grid(given)))) < 2:
             raise InputError("A trend test compares times, so times must give at least two.")
         wanted, found, notes = self._trend_parts(which, relative), {}, []
         if "coef" in wanted:
             subject = "every coefficient" if terms is None else "each chosen coefficient"
+            subject += " that may vary" * (terms is None and len(chosen) < len(self.constant))
             found["coef"] = self._coefficient_trend(subject, given, chosen, n_boot, rng)
         if "nodes" in wanted:
             found["nodes"] = self._node_trend(given, relative, n_boot, rng)
@@ -177,7 +184,9 @@ class HypothesisRunner:
             cells = Cells.equal(sample, len(sample.axis.steps)).with_events(sample)
         cells = self._cells(given, spec.h_coef, cells)
         rows = families(terms.names, terms.crosses, np.isin(np.arange(sample.n_terms), chosen))
-        evidence = coefficient_trend(self.workers, sample, cells, spec, rows, n_boot, rng)
+        evidence = coefficient_trend(
+            self.workers, sample, cells, spec, rows, self.constant, n_boot, rng
+        )
         return _Finding(null, evidence, cells.times, tuple(x for row in rows for x in row.names))
 
     def _node_trend(
@@ -210,6 +219,11 @@ class HypothesisRunner:
     ) -> NetworkTestResults:
         """Test that senders, receivers or both share one effect."""
         check_option("which", which, ("all", "sender", "receiver"))
+        self.description.refuse_ties(
+            "test_heterogeneity()",
+            "they absorb each node's level. test_trend('nodes', relative=True) asks whether the "
+            "nodes change alike",
+        )
         n_boot, rng = check_count("n_boot", n_boot), as_generator(seed)
         given = None if times is None else self.description.resolve_times(times)
         sides = {"sender": (0,), "receiver": (1,), "all": self.sample.sides or (0, 1)}[which]

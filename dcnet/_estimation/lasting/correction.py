@@ -1,0 +1,129 @@
+"""The bias that thin pairs bring: a jackknife over dyads, and placebos for history terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcnet._base.aliases import Array
+from dcnet._fitting.kernels import Weighting
+from dcnet._fitting.ranks import event_ranks
+from dcnet._fitting.sample import Sample
+from dcnet._fitting.solver import Control
+from dcnet._fitting.spec import Spec
+from dcnet._fitting.tied.solver import TiedFit, solve_tied
+from dcnet._fitting.tied.stack import Stack
+
+FOLDS, PLACEBOS = 10, 4
+_TOLERANCE = 1e-5
+# A fold moves an estimate by a third of its error. This many errors mean that it went to infinity.
+_WILD_MOVE = 2.5
+# So did a placebo's estimate, if it kept less than this share of its information.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The history `terms`, and what draws a sample with the same ties and no memory."""
+
+    terms: Array
+    draw: Callable[[np.random.Generator], Sample]
+
+
+@dataclass(frozen=True)
+class Bias:
+    """By term: the bias, and the variance that its estimate adds. Beyond `swing`, folds went."""
+
+    bias: Array
+    swing: Array
+    of_placebos: Array
+    variance: Array
+
+    def is_unstable(self, errors: Array) -> Array:
+        return ~np.isfinite(self.bias) | (self.swing > _WILD_MOVE * errors)
+
+    def widening(self, errors: Array) -> Array:
+        """The factor on each error. A placebo is taken to vary at least as much as the data."""
+        with np.errstate(all="ignore"):
+            ratio = np.fmax(self.variance / errors**2, 1)
+        return np.sqrt(1 + np.where(self.of_placebos & (errors > 0), ratio, 0) / PLACEBOS)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Standardised refits, each with a row of terms for each of the times `knots`.
+
+    `moves` are the folds' changes. The `placebos` serve the `history` terms. A failed refit is NaN.
+    """
+
+    knots: Array
+    moves: Array
+    placebos: Array
+    history: Array
+
+    @classmethod
+    def of(
+        cls, fit: TiedFit, weightings: Sequence[Weighting], spec: Spec, memory: Memory | None
+    ) -> Correction:
+        control = replace(spec.control, tol=max(spec.control.tol, _TOLERANCE))
+        history = np.zeros(fit.gammas.shape[1], bool) if memory is None else memory.terms
+        moves, placebos = np.zeros((2, 2, *fit.gammas.shape))
+        if not history.all():
+            moves = np.array(list(_folds(fit, control))) - fit.gammas
+        if memory is not None:
+            rng = np.random.default_rng(0)  # the same data always give the same numbers
+            samples = (memory.draw(rng) for _ in range(PLACEBOS))
+            placebos = np.array([_placebo(fit, x, weightings, spec, control) for x in samples])
+        knots = [getattr(x, "time", sum(x.needs) / 2) for x in weightings]
+        return cls(np.array(knots), moves, placebos, history)
+
+    def _refits(self, time: float) -> tuple[Array, Array]:
+        position = np.interp(time, self.knots, np.arange(len(self.knots)))
+        below, above = int(np.floor(position + 1e-9)), int(np.ceil(position - 1e-9))
+        moves, placebos = (
+            x[:, below] + (position - below) * (x[:, above] - x[:, below])
+            for x in (self.moves, self.placebos)
+        )
+        return moves, placebos
+
+    def at(self, time: float, origin: float, changes: Array) -> Bias:
+        """That of the estimates at a time, or for those marked of their change since the origin."""
+        moves, placebos = (
+            now - np.where(changes, then, 0)
+            for now, then in zip(self._refits(time), self._refits(origin), strict=True)
+        )
+        return Bias(
+            np.where(self.history, placebos.mean(axis=0), (FOLDS - 1) * moves.mean(axis=0)),
+            np.abs(moves).max(axis=0) * ~self.history,
+            self.history,
+            placebos.var(axis=0, ddof=1),
+        )
+
+
+def _folds(fit: TiedFit, control: Control) -> Iterator[Array]:
+    """The coefficients without each tenth of the dyads. Each node loses a tenth of its own.
+
+    Self-pairs stay: a node has one however large the network, so they are no sample of partners.
+    """
+    stack = fit.system.stack
+    folds = np.add(*event_ranks(stack.sample.events, stack.sample)) % FOLDS
+    folds[stack.ties.is_loop[stack.ties.dyad[stack.ties.of_events.listed()]]] = -1
+    for fold in range(FOLDS):
+        kept = folds != fold
+        found = solve_tied(stack, control, fit.coordinates, kept) if kept.any() else None
+        yield fit.gammas * np.nan if found is None else found.gammas
+
+
+def _placebo(
+    fit: TiedFit, sample: Sample, weightings: Sequence[Weighting], spec: Spec, control: Control
+) -> Array:
+    own = fit.system.stack
+    stack = Stack.of(sample, weightings, spec.baseline, own.coordinates.shared, own.shares)
+    start = np.zeros(stack.size)
+    start[: own.coordinates.size] = fit.coordinates[: own.coordinates.size]
+    if (found := solve_tied(stack, control, start)) is None:
+        return fit.gammas * np.nan
+    is_finite = found.system.term_information() > _LEAST_SHARE * fit.system.term_information()
+    return np.where(is_finite, found.gammas, np.nan)
