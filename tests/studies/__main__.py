@@ -18,6 +18,7 @@ from tests.studies import (
     questions,
     real,
     steps,
+    ties,
     unbalanced,
 )
 from tests.studies.figure import draw_figure
@@ -41,6 +42,9 @@ STUDIES = {
         dependent.dependent,
         groups.teams,
         groups.real_groups,
+        ties.real_ties,
+        ties.trade_panels,
+        ties.real_tied_history,
         steps.switching,
         fading.fading,
         published.table_1,
