@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
 from dcnet._base.timeline import distinct, starts_run
 from dcnet._data.network import Network
+from dcnet._fitting.degree_rates import rates_at
 from dcnet._fitting.system import Projection
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
@@ -46,6 +47,7 @@ def identify(
     events, effects, window = network.events, network.options.effects, network.window
     design = design.weighted(lambda dates: (dates - window[0]) / (window[1] - window[0]))
     index, pieces = design.index, design.pieces
+    courses = design.degrees.sides if design.degrees else ()
     start, stop = pieces.bounds() if design.varies else window
     rates = Rates(design, pieces.weight * ((stop - start) / (window[1] - window[0])))
     u, v = np.ones(index.shape[0]), np.ones(index.shape[1])
@@ -55,8 +57,16 @@ def identify(
     size = np.array([max(row.max(), -row.min()) for row in pieces.z])
     level = pieces.z @ (pairs / pairs.sum())
     first_scale = np.empty(len(size))
+    added = np.zeros(len(size))
+    for course in courses:
+        added[course.terms] += np.abs(course.z).max(axis=1, initial=0)
+    if courses:  # such a column has one value in all pieces
+        level[of_degrees] = pieces.z[of_degrees, 0]
     for k, row in enumerate(pieces.z):
         first_scale[k] = _rescale(row, level[k], at_risk)
+    first_scale[added > 0] = added[added > 0]
+    for course in courses:
+        course.z[:] /= first_scale[course.terms, None]
     fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
     sides = (
         (index.sender_types, fit.a, rates.matrix.row_sums(v)),
@@ -84,10 +94,11 @@ def identify(
     noise = (_ROUNDING * size + 1e-10 * first_scale) / scaling.scale
     touched = np.array([pairs @ (np.abs(row) > 1e-3) for row in pieces.z])
     floor = noise**2 * touched
-    fit = Projection.unweighted(Rates(design, rates.by_piece), effects)
+    rates = rates_at(design, rates.by_piece, 0 * size) if courses else Rates(design, rates.by_piece)
+    fit = Projection.unweighted(rates, effects)
     kept, absorbed = _sort_columns(fit.information, floor + _OWN_SHARE * np.diag(fit.squares))
     if design.varies and (rest := ~of_degrees).any():
-        own = design if rest.all() else replace(design, pieces=pieces.with_z(pieces.z[rest]))
+        own = PairDesign(index, pieces if rest.all() else pieces.with_z(pieces.z[rest]))
         found, absorbed[rest] = _sort_by_instants(
             own, effects, floor[rest], kept[rest], absorbed[rest]
         )
@@ -95,6 +106,8 @@ def identify(
     if (stretch := _stretches(fit, kept)).max(initial=1) > 1:
         pieces.z[:] *= stretch[:, None]
         event_z *= stretch[:, None]
+        for course in courses:
+            course.z[:] *= stretch[course.terms, None]
         sender, receiver = (x * stretch[:, None] for x in (scaling.sender, scaling.receiver))
         scaling = Scaling(scaling.scale / stretch, sender, receiver)
     return Identified(scaling, kept, absorbed, ~kept & ~absorbed)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from dcnet._base.timeline import Timeline, distinct, order_by, position_in, row_
 from dcnet._data.network import Attributes, Network
 from dcnet._history.counts import Steps
 from dcnet._history.decay import Fading, subdivide
-from dcnet._pairs.design import PairIndex
+from dcnet._history.stretches import cut_spans
+from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.presence import Presence
 
@@ -23,6 +24,9 @@ from dcnet._pairs.presence import Presence
 _DENSE_SHARE = 0.25
 # One number of a running sum over dates costs about as much as this many cells of a table.
 _SPELL_COST = 4
+# A degree's change costs a number for each type at every product, or one for each node at every
+# Newton step. With this many nodes of each type, the first is cheaper.
+_NODES_A_TYPE = 8
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ class Layout:
 
     `sources` has a row for each piece at risk, which `at_risk` marks, and then, if the design
     changes in time, one for each event. `weights` counts the pairs behind each row, by their
-    share of the window; events count nothing.
+    share of the window; events count nothing. Last come rows for the nodes' own pieces, if the
+    design has degrees. `courses` has each side's nodes and bounds of those.
     """
 
     index: PairIndex
@@ -63,6 +68,20 @@ class Layout:
     at_risk: Array
     sources: Sources
     weights: Array
+    courses: tuple[tuple[Array, Array], ...] = ()
+
+    def design(self, z: Array, rest: Array, of_degrees: Array) -> tuple[PairDesign, Array]:
+        """The design and the events' covariates, from those of the pieces and of the other rows."""
+        design = PairDesign(self.index, self.pieces.with_z(z))
+        if not self.courses:
+            return design, rest
+        terms = np.flatnonzero(of_degrees)
+        sizes = np.cumsum([len(nodes) for nodes, _ in self.courses[::-1]])
+        event_z, *of_sides = np.hsplit(rest, rest.shape[1] - sizes[::-1])
+        sides = [
+            (*own, x[terms] - z[terms, :1]) for own, x in zip(self.courses, of_sides, strict=True)
+        ]
+        return design.with_degrees(sides, terms), event_z.copy()
 
     @property
     def nbytes(self) -> int:
@@ -84,21 +103,28 @@ def require_room(
     )
 
 
-def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) -> Layout:
-    """Find the types, exceptions and pieces. `dense` makes each node its own type."""
+def lay_out(
+    network: Network, history: dict[int, Steps], dense: bool = False, additive: bool = False
+) -> Layout:
+    """Find the types, exceptions and pieces. `dense` makes each node its own type.
+
+    If the nodes' own histories are `additive`, they may get pieces of their own.
+    """
     dyads, (n_senders, n_receivers) = network.dyads, network.shape
     risk_set = network.options.risk_set
     listed_only = dyads is not None and (risk_set == "dyads" or network.dyad_fill is None)
     if listed_only and risk_set == "all":
         _require_every_pair(network)
-    # A node's own history sets it apart from its type, unless only listed pairs are at risk.
-    of_pairs = [steps for steps in history.values() if steps.side is None]
-    dense |= len(of_pairs) < len(history) and risk_set == "all"
     if dyads is not None and not dense:
         dense = starts_run(dyads.timeline.key).sum() >= _DENSE_SHARE * n_senders * n_receivers
     tied = network.tied_pairs
+    has_table = not (dense or listed_only) and tied is None
+    has_degrees = additive and has_table and _suits_degrees(network)
+    # Otherwise a node's history sets it apart from its type, unless only listed pairs are at risk.
+    of_pairs = {k: steps for k, steps in history.items() if steps.side is None}
+    dense |= len(of_pairs) < len(history) and risk_set == "all" and not has_degrees
     dense &= tied is None
-    presence = None if dense or listed_only or tied is not None else _presence(network)
+    presence = _presence(network, has_degrees) if has_table and not dense else None
 
     def types(nodes: Attributes, n: int) -> Groups:
         if dense:
@@ -110,7 +136,7 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     sender_types = types(network.senders, n_senders)
     one_mode = network.options.one_mode
     receiver_types = sender_types if one_mode else types(network.receivers, n_receivers)
-    keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in of_pairs)]
+    keys = [x[starts_run(x)] for x in (steps.timeline.key for steps in of_pairs.values())]
     if dyads is not None and not dense:
         keys.append(dyads.timeline.key)
     if network.excluded is not None and not dense:
@@ -123,19 +149,62 @@ def lay_out(network: Network, history: dict[int, Steps], dense: bool = False) ->
     n_rows = [len(nodes.timeline.key) for nodes in (network.senders, network.receivers)]
     spells_a_pair = n_rows[0] / n_senders + n_rows[1] / n_receivers - 1
     require_room(index, int(index.n_slots * spells_a_pair), 1, len(network.events))
-    return _Pieces(network, index, history, dense, listed_only).lay_out()
+    layout = _Pieces(
+        network, index, of_pairs if has_degrees else history, dense, listed_only
+    ).lay_out()
+    return _with_courses(layout, network, history) if has_degrees else layout
 
 
-def _presence(network: Network) -> Presence | None:
+def _suits_degrees(network: Network) -> bool:
+    """Whether cells are constant and few. Amounts need squares of pairs' rates: no sums."""
+    sides = zip((network.senders, network.receivers), network.shape, strict=True)
+    return network.counting == "events" and all(
+        len(nodes.timeline.key) == n
+        and _NODES_A_TYPE * _types(nodes, None).size <= max(network.shape)
+        for nodes, n in sides
+    )
+
+
+def _with_courses(layout: Layout, network: Network, history: dict[int, Steps]) -> Layout:
+    """Add the nodes' pieces, as copies of the first row. In all other pieces, degrees are zero."""
+    events, presence, n_rows = network.events, layout.index.presence, len(layout.weights)
+    assert presence is not None
+    keys, counts = events.sender * network.shape[1] + events.receiver, {}
+    for k, steps in history.items():
+        if steps.side is None:  # a pair whose history has faded then follows its cell again
+            counts[k] = steps.lookback.settled(layout.sources.history[k])
+        else:
+            counts[k] = np.append(np.zeros(len(layout.at_risk)), steps.at(keys, events.time))
+    sources, courses = replace(layout.sources, history=counts), []
+    for side, n in enumerate(network.shape):
+        own = {k: steps for k, steps in history.items() if steps.side == side}
+        nodes, start, stop, values = cut_spans(
+            [*own.values()],
+            [steps.of_nodes(n) for steps in own.values()],
+            presence.spells(side),
+            network.axis,
+            distinct(events.time),
+        )
+        rows = sources.take(np.zeros(len(nodes), dtype=np.intp))
+        rows.history.update(zip(own, values, strict=True))
+        sources = sources.followed_by(rows)
+        courses.append((nodes, np.stack([start, stop])))
+    weights = np.pad(layout.weights, (0, len(sources.sender) - n_rows))
+    return replace(layout, sources=sources, weights=weights, courses=tuple(courses))
+
+
+def _presence(network: Network, is_needed: bool) -> Presence | None:
     """The nodes' entries and exits, if each has one spell and types for those would cost more."""
     sides, window = (network.senders, network.receivers), network.window
     lines = [nodes.timeline for nodes in sides]
-    if not any(x.varies for x in lines) or tuple(len(x.key) for x in lines) != network.shape:
+    varies = is_needed or any(x.varies for x in lines)
+    if not varies or tuple(len(x.key) for x in lines) != network.shape:
         return None
     spans = [np.clip([x.start, x.stop], *window) for x in lines]
     dates = distinct(np.concatenate([window, *(x.ravel() for x in spans)]))
     kinds, spells = ([_types(nodes, own).size for nodes in sides] for own in (None, window))
-    if spells[0] * spells[1] < _SPELL_COST * (max(kinds) * len(dates) + sum(network.shape) + 5000):
+    cost = _SPELL_COST * (max(kinds) * len(dates) + sum(network.shape) + 5000)
+    if spells[0] * spells[1] < cost and not is_needed:
         return None
     return Presence(dates, np.searchsorted(dates, spans[0]), np.searchsorted(dates, spans[1]))
 
@@ -188,7 +257,7 @@ class _Pieces:
     def lay_out(self) -> Layout:
         network, index = self.network, self.index
         lines = [network.senders.timeline, network.receivers.timeline, *self._pair_timelines]
-        varies = bool(self.history) or any(timeline.varies for timeline in lines)
+        varies = bool(self.history or index.presence) or any(timeline.varies for timeline in lines)
         i, j = index.stand_ins()
         pairs = index.pair_counts()
         if index.presence is not None:  # a cell's pairs, by their share of the window

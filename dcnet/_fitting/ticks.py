@@ -20,6 +20,8 @@ from dcnet._base.memory import require_memory
 from dcnet._base.ranges import NodeChanges, Ranges
 from dcnet._base.timeline import distinct, expand_ranges
 from dcnet._data.network import EventLog
+from dcnet._fitting.degree_ticks import NodeSpells, TickDegrees
+from dcnet._pairs.degrees import Degrees, ListedPieces, require_parts
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.pieces import Pieces
 
@@ -77,6 +79,24 @@ class Ticks:
             self._positions(senders, span[0]), self._positions(senders, span[1]), len(self)
         )
 
+    def read(self, degrees: Degrees) -> TickDegrees:
+        size = len(self.breaks)
+        return TickDegrees.of(degrees, self.keys % size, size, self.by_sender)
+
+    def pair_sums(
+        self, senders: Array, pieces: Pieces, gamma: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """`TickDegrees.pair_sums` for the pieces of `PairDesign.listed`, if those have degrees."""
+        assert isinstance(pieces, ListedPieces)
+        ranges = self.ranges(senders, pieces)
+        return self.read(pieces.degrees).pair_sums(pieces, ranges, gamma, weights)
+
+    def masses(self, senders: Array, pieces: Pieces, gamma: Array, jumps: Array) -> Array:
+        """The sum of ``exp(z'gamma)`` times the jumps, for each listed pair."""
+        if isinstance(pieces, ListedPieces):
+            return self.pair_sums(senders, pieces, gamma, jumps[None])[0][0]
+        return pieces.masses(gamma, self.ranges(senders, pieces).within(jumps) * pieces.weight)
+
 
 @dataclass(frozen=True)
 class RiskSets:
@@ -98,7 +118,12 @@ class RiskSets:
 
     @classmethod
     def of(cls, design: PairDesign, events: EventLog, by_sender: bool) -> RiskSets:
-        index, ticks = design.index, Ticks.of(design, events, by_sender)
+        ticks = Ticks.of(design, events, by_sender)
+        return cls.at(design, ticks, ticks.of_events(events))
+
+    @classmethod
+    def at(cls, design: PairDesign, ticks: Ticks, of_events: Array) -> RiskSets:
+        index = design.index
         cells = design.pieces.of_slots(np.arange(index.n_cells))[0]
         start, stop = cells.bounds()
         lasts = (start <= ticks.start.min()) & (stop > ticks.start.max())
@@ -110,12 +135,15 @@ class RiskSets:
         table_z[:, cells.owner[own]] = cells.z_of(own)
         table_weight[cells.owner[own]] = cells.weight[own]
 
-        parts = _exception_spans(design, ticks, table_z, table_weight)
+        parts = _exception_spans(design.without_degrees(), ticks, table_z, table_weight)
         if not lasts.all():
             i, j, pieces = _moving_cells(design, cells.take(np.flatnonzero(~lasts)), ticks)
             parts.append(_spans(i, j, pieces, ticks.ranges(i, pieces), pieces.weight))
         codes, z, weight = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
-        spans, of_events = Ranges(codes[0], codes[1], len(ticks)), ticks.of_events(events)
+        if design.degrees is not None:
+            assert lasts.all(), "degrees need cells that are constant"
+            codes, z, weight = _with_degrees(ticks.read(design.degrees), codes, z, weight)
+        spans = Ranges(codes[0], codes[1], len(ticks))
         return cls(design, ticks, of_events, spans, codes[2:], z, weight, table_z, table_weight)
 
     def of_rows(self, rows: slice) -> RiskSets:
@@ -146,11 +174,35 @@ class RiskSets:
         return {}
 
     @cached_property
+    def degrees(self) -> TickDegrees | None:
+        return None if self.design.degrees is None else self.ticks.read(self.design.degrees)
+
+    @cached_property
+    def node_spells(self) -> list[NodeSpells]:
+        assert self.degrees is not None
+        types, count = self.design.index.types, self.degrees.count
+        n_types = max(own.size for own in types)
+        require_memory(
+            8.0 * n_types * count * (3 * len(self.z) + 12),
+            f"Following popularity() or activity() for {n_types:,} distinct kinds of node",
+            "Round or bin continuous attributes, or use a coarser time_step=.",
+        )
+        return [NodeSpells(*x, count) for x in zip(self.degrees.degrees.sides, types, strict=True)]
+
+    @cached_property
+    def sender_pieces(self) -> Array:
+        """The piece of the degrees that each tick's sender is in."""
+        assert self.degrees is not None
+        return self.degrees.degrees.sides[0].piece_at(self.ticks.sender, self.degrees.gap)
+
+    @cached_property
     def gaps(self) -> tuple[Array, int, list[Ranges]]:
         """Each tick's gap between dates of entry or exit, their number, and each side's spells.
 
-        The spells are ranges among types by gaps.
+        The spells are ranges among types by gaps. With degrees, `node_spells` has them.
         """
+        if self.degrees is not None:
+            return self.degrees.gap, self.degrees.count, []
         index, gap, count = self.design.index, np.zeros(len(self.ticks), dtype=np.intp), 1
         spells = [np.array([[0], [1]])] * 2
         if (presence := index.presence) is not None:
@@ -170,6 +222,19 @@ class RiskSets:
                 for x, types in zip(spells, index.types, strict=True)
             ],
         )
+
+
+def _with_degrees(read: TickDegrees, codes: Array, z: Array, weight: Array) -> tuple[Array, ...]:
+    """Cut the exceptions' spans where their nodes change."""
+    span, ends, sides = codes[:2].astype(np.intp), codes[2:], read.degrees.moving
+    require_parts(
+        int(read.n_parts(ends, span, sides).sum()),
+        len(z),
+        "Following the pairs that have a history or a row of their own",
+        "Give the pairs' own history terms a short width, and use widths in place of half-lives.",
+    )
+    rows, span, z = read.cut(ends, span, z, sides)
+    return np.vstack([span, gather(ends, rows)], dtype=np.int32), z, weight[rows]
 
 
 def _spans(i: Array, j: Array, pieces: Pieces, ranges: Ranges, weight: Array) -> tuple[Array, ...]:

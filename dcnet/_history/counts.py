@@ -50,6 +50,10 @@ class Steps:
             return keys
         return np.where(keys < 0, -1, divmod(keys, self.n)[self.side])
 
+    def of_nodes(self, n_nodes: int) -> Array:
+        """The key of one pair of each node, for a count that has a side."""
+        return np.arange(n_nodes) * (1 if self.side else self.n)
+
     def rows_at(self, keys: Array, times: Array, just_before: bool = True) -> Array:
         """The rows that hold for the pairs at the times, or just after them; -1 if none."""
         just_before &= not self.lookback.stepped
@@ -201,6 +205,12 @@ class Lookback:
         slack = _slack(ages, times)
         nearest = self.levels.take(np.searchsorted(self.levels, ages - slack), mode="clip")
         return np.where(np.abs(nearest - ages) <= slack, nearest, ages)
+
+    def settled(self, counts: Array) -> Array:
+        """Make the fading counts below the lowest level all alike, as the formula sees them."""
+        if self.half_life is None or self.levels is None:
+            return counts
+        return np.where(counts < self.levels[0], np.minimum(counts, FAINTEST), counts)
 
     @property
     def memory(self) -> float:

@@ -4,25 +4,33 @@ Every pair reads one *slot*. The first slots are the cells of the sender-type by
 table. Each exception, a pair that differs from its cell, has a slot of its own after them. The
 last slot is empty. A slot holds *pieces*: spans of time with constant covariates. A pair is at
 risk exactly during its slot's pieces and, if it reads a cell, while both its nodes are present.
+If the design has *degrees*, each node also adds covariates of its own to those of its pairs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dcnet._base.aliases import Array, Window
-from dcnet._base.groups import Groups, gather
+from dcnet._base.groups import Groups, Runs, gather
 from dcnet._base.memory import require_memory
-from dcnet._base.timeline import position_in
+from dcnet._base.timeline import distinct, position_in
+from dcnet._pairs.degrees import Course, Degrees, ListedPieces
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.presence import Presence
 
 # A network with at most this many pairs for each exception is quicker as a full matrix.
 _PAIRS_AN_EXCEPTION, _MOST_FULL_PAIRS = 12, 4_000_000
+_FEWER_CHANGES = "Use a width in place of a half-life, a coarser time_step=, or fewer events."
+_NO_NODE_TESTS = (
+    'Tests of node effects need that. Test the coefficients alone, with test_trend("coef"), or '
+    "test the nodes in a fit without those terms."
+)
 
 
 @dataclass(frozen=True)
@@ -195,10 +203,41 @@ class PairIndex:
 
 @dataclass(frozen=True)
 class PairDesign:
-    """The covariates and the risk set of all pairs at all times."""
+    """The covariates and the risk set of all pairs at all times.
+
+    With `degrees`, the index has a presence, and each cell is one piece.
+    """
 
     index: PairIndex
     pieces: Pieces
+    degrees: Degrees | None = None
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What the rates at different coefficients can share."""
+        return {}
+
+    def with_terms(self, kept: Array) -> PairDesign:
+        """The design with only the marked terms."""
+        pieces = replace(self.pieces, values=self.pieces.values[kept])
+        return PairDesign(self.index, pieces, self.degrees and self.degrees.with_terms(kept))
+
+    def without_degrees(self) -> PairDesign:
+        return PairDesign(self.index, self.pieces)
+
+    def with_degrees(self, sides: Sequence[tuple[Array, Array, Array]], terms: Array) -> PairDesign:
+        """The design with each side's pieces: their nodes, bounds, and what they add to `terms`."""
+        old = np.asarray(self.pieces.breaks)
+        breaks = distinct(np.concatenate([old, *(bounds.ravel() for _, bounds, _ in sides)]))
+        span = gather(np.searchsorted(breaks, old), np.asarray(self.pieces.span))
+        courses = []
+        for (nodes, bounds, z), n in zip(sides, self.index.shape, strict=True):
+            adds = z.any(axis=1)
+            courses.append(
+                Course(Runs(nodes, n), np.searchsorted(breaks, bounds), terms[adds], z[adds])
+            )
+        pieces = replace(self.pieces, span=span, breaks=breaks)
+        return PairDesign(self.index, pieces, Degrees(tuple(courses)))
 
     @property
     def varies(self) -> bool:
@@ -208,22 +247,43 @@ class PairDesign:
     def within(self, span: Window) -> PairDesign:
         """The design for work that gives no weight to times outside the span."""
         pieces = self.pieces.within(span)
-        return self if pieces is self.pieces else PairDesign(self.index, pieces)
+        return self if pieces is self.pieces else replace(self, pieces=pieces)
 
     def weighted(self, cumulative: Callable[[Array], Array]) -> PairDesign:
         """The design for sums under a weight over time, given as its integral up to each time."""
         if (presence := self.index.presence) is None:
             return self
-        return PairDesign(
-            self.index.under(presence.weighted(cumulative(presence.dates))), self.pieces
-        )
+        index = self.index.under(presence.weighted(cumulative(presence.dates)))
+        if self.degrees is None:
+            return PairDesign(index, self.pieces)
+        reached = cumulative(np.asarray(self.pieces.breaks))
+        return PairDesign(index, self.pieces, replace(self.degrees, reached=reached))
 
     def at(self, time: float) -> tuple[PairDesign, Array]:
         """The design for sums at one instant, and each piece's weight then."""
         return self.weighted(lambda dates: 1.0 * (dates > time)), self.pieces.holding_at(time)
 
-    def of_pairs(self, senders: Array, receivers: Array, slots: Array) -> tuple[Pieces, Array]:
-        """The pieces of pairs that read these slots, each cut to when its nodes are present."""
+    def of_pairs(
+        self, senders: Array, receivers: Array, slots: Array, remedy: str = _FEWER_CHANGES
+    ) -> tuple[Pieces, Array]:
+        """The pieces, with all covariates, of pairs that read these slots; and their rows here."""
+        pieces, rows = self._while_present(senders, receivers, slots)
+        if self.degrees is None:
+            return pieces, rows
+        listed = ListedPieces.of(pieces, self.degrees, np.stack([senders, receivers]))
+        pieces, own = listed.explicit(f"Listing {len(slots):,} pairs", remedy)
+        return pieces, rows[own]
+
+    def listed(self, senders: Array, receivers: Array, slots: Array) -> Pieces:
+        """The same for sums over time, which need not cut them where their nodes change."""
+        pieces = self._while_present(senders, receivers, slots)[0]
+        if self.degrees is None:
+            return pieces
+        return ListedPieces.of(pieces, self.degrees, np.stack([senders, receivers]))
+
+    def _while_present(
+        self, senders: Array, receivers: Array, slots: Array
+    ) -> tuple[Pieces, Array]:
         pieces, rows = self.pieces.of_slots(slots)
         if (presence := self.index.presence) is None or pieces.span is None:
             return pieces, rows
@@ -235,26 +295,34 @@ class PairDesign:
         return replace(pieces, span=spans), rows
 
     def with_spells_as_types(self) -> PairDesign:
-        """The same design without a presence, at the cost of a type for each distinct spell."""
+        """The same design without a presence, at the cost of a type for each distinct spell.
+
+        With degrees, each node is a type.
+        """
         if (presence := self.index.presence) is None:
             return self
         spells = (
-            np.unique(x, axis=1, return_inverse=True)[1].ravel()
+            np.arange(x.shape[1])
+            if self.degrees
+            else np.unique(x, axis=1, return_inverse=True)[1].ravel()
             for x in (presence.senders, presence.receivers)
         )
         (senders, rows), (receivers, columns) = map(_split_by, self.index.types, spells)
         require_memory(
             100.0 * senders.size * receivers.size * (len(self.pieces.z) + 2),
             f"This, with {senders.size:,} by {receivers.size:,} distinct kinds of node,",
-            "It takes each entry and exit date apart, so round those dates.",
+            _NO_NODE_TESTS
+            if self.degrees
+            else "It takes each entry and exit date apart, so round those dates.",
         )
         index = PairIndex(senders, receivers, self.index.exceptions, self.index.one_mode)
         cells = (rows[:, None] * self.index.receiver_types.size + columns).ravel()
         slots = np.append(cells, np.arange(self.index.n_cells, self.index.n_slots))
-        pieces = self.of_pairs(*index.stand_ins(), slots)[0]
+        pieces = self.of_pairs(*index.stand_ins(), slots, _NO_NODE_TESTS)[0]
         assert pieces.span is not None
         is_used = (pieces.owner.spread(index.pair_counts()) > 0) & (pieces.span[1] > pieces.span[0])
-        return PairDesign(index, pieces.take(np.flatnonzero(is_used)))
+        pieces = pieces.take(np.flatnonzero(is_used))
+        return PairDesign(index, pieces.compact() if self.degrees else pieces)
 
     def isolate(self, senders: Array, receivers: Array) -> tuple[PairDesign, Array]:
         """The same design with these nodes as types of their own, and its pieces' old indices.
@@ -283,7 +351,7 @@ class PairDesign:
         cells = (rows[:, None] * old.receiver_types.size + columns).ravel()
         pieces, source = self.pieces.of_slots(np.append(cells, np.arange(old.n_cells, old.n_slots)))
         weight = pieces.weight * (pieces.owner.spread(index.pair_counts()) > 0)
-        return PairDesign(index, replace(pieces, weight=weight)), source
+        return PairDesign(index, replace(pieces, weight=weight), self.degrees), source
 
 
 def _split_off(types: Groups, nodes: Array) -> tuple[Groups, Array]:

@@ -31,6 +31,10 @@ class Presence:
     def weighted(self, reached: Array) -> Presence:
         return Presence(self.dates, self.senders, self.receivers, reached)
 
+    def spells(self, side: int) -> Array:
+        """The times at which the senders (0) or the receivers (1) enter and leave."""
+        return self.dates[(self.senders, self.receivers)[side]]
+
     def spans(self, i: Array, j: Array) -> Array:
         """The positions of the dates between which pairs are at risk; equal if they never are."""
         own, other = gather(self.senders, i), gather(self.receivers, j)

@@ -12,6 +12,7 @@ from dcnet._data.network import EventLog
 from dcnet._fitting.effects import Fitted
 from dcnet._fitting.kernels import Interval
 from dcnet._fitting.sample import Sample
+from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 from dcnet._simulation.feedback import Feedback
 from dcnet._simulation.past import Past, defined
@@ -38,7 +39,7 @@ class Chooser:
         self.past = None if feedback is None else Past(sample, feedback, rng, -np.inf)
         if self.past is not None:
             pieces, self.setting = self.past.feedback.joined(sample.design.pieces)
-            blank = replace(sample.design, pieces=pieces.with_z(self.past.blank_z(self.setting)))
+            blank = PairDesign(sample.design.index, pieces.with_z(self.past.blank_z(self.setting)))
             sample = replace(sample, design=sample.scaling.shifted(blank, -1))
         self.sample, self.keep, self.rng = sample, keep, rng
         presence = sample.design.index.presence

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
+from dcnet._base.memory import require_memory
 from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
 from dcnet._history.decay import FAINTEST
@@ -18,6 +19,7 @@ from dcnet._simulation.feedback import Feedback
 
 # What is left of weights that have cancelled.
 DUST = 1e-9
+_BYTES_A_PAIR = 1000
 CANDIDATE, DUE, REFRESH, HISTORY = range(4)
 
 
@@ -44,6 +46,12 @@ class Past:
         assert len(feedback.setting) == len(sample.design.pieces.weight), "not its feedback"
         self.sample, self.feedback, self.rng, self.origin = sample, feedback, rng, origin
         self.terms = [feedback.formula.variables[k] for k in feedback.widths]
+        if sample.design.degrees is not None:
+            require_memory(
+                _BYTES_A_PAIR * sample.shape[0] * sample.shape[1],
+                "Simulating popularity() or activity(), which follows every pair,",
+                "Simulate from a fit without those terms, or with fewer nodes.",
+            )
         self.lookbacks = list(feedback.widths.values())
         self.counters = [Counter(term.name, sample.shape) for term in self.terms]
         self.blank = [-math.inf if term.grows else 0.0 for term in self.terms]

@@ -3,7 +3,6 @@
 import bisect
 import heapq
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from dcnet._fitting.spec import Spec
 from dcnet._history.counts import Lookback
 from dcnet._history.decay import FAINTEST
 from dcnet._history.paths import Pair
+from dcnet._pairs.design import PairDesign
 from dcnet._simulation.feedback import Feedback
 from dcnet._simulation.from_fit import UNSOLVED, draw_cell
 from dcnet._simulation.on_clock import Chooser, Keep
@@ -65,7 +65,7 @@ class _Process(Past):
         self.covariates: dict[tuple[float, ...], Array] = {}
         self.fit: Solution | None = None
         pieces = sample.design.pieces.with_z(self.blank_z(feedback.setting))
-        self.without_history = sample.scaling.shifted(replace(sample.design, pieces=pieces), -1)
+        self.without_history = sample.scaling.shifted(PairDesign(sample.design.index, pieces), -1)
         formula = feedback.formula
         n_ages = (sum(formula.variables[k].grows for k in x.variables) for x in formula.factors)
         self.compares_ages = any(count > 1 for count in n_ages)
@@ -90,7 +90,7 @@ class _Process(Past):
 
     def _spans_of(self, pair: Pair) -> tuple[list[float], ...]:
         if pair not in self.spans:
-            design = self.sample.design
+            design = self.sample.design.without_degrees()
             i, j = np.array(pair)[:, None]
             pieces, rows = design.of_pairs(i, j, design.index.slots(i, j))
             pieces, setting = self.feedback.joined(pieces, rows)

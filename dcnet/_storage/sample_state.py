@@ -3,6 +3,7 @@
 from dcnet._base.groups import Groups, Runs
 from dcnet._data.network import EventLog
 from dcnet._fitting.sample import Sample
+from dcnet._pairs.degrees import Course, Degrees
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.presence import Presence
@@ -14,7 +15,7 @@ _GROUPS = "codes size"
 
 
 def sample_state(sample: Sample) -> State:
-    index, pieces = sample.design.index, sample.design.pieces
+    index, pieces, degrees = sample.design.index, sample.design.pieces, sample.design.degrees
     return {
         "events": fields_of(sample.events, EVENT_FIELDS),
         **fields_of(sample, "z history_complete"),
@@ -25,6 +26,11 @@ def sample_state(sample: Sample) -> State:
         "presence": index.presence and fields_of(index.presence, "dates senders receivers"),
         "pieces": fields_of(pieces, "values weight span breaks kinds"),
         "owner": fields_of(pieces.owner, _GROUPS),
+        "degrees": degrees
+        and [
+            {"nodes": fields_of(x.nodes, _GROUPS), **fields_of(x, "span terms z")}
+            for x in degrees.sides
+        ],
         "scaling": fields_of(sample.scaling, "scale sender receiver"),
     }
 
@@ -35,7 +41,9 @@ def read_sample(state: State, description: Description) -> Sample:
     index = PairIndex(
         Groups(**senders), Groups(**receivers), state["exceptions"], options.one_mode, presence
     )
-    design = PairDesign(index, Pieces(owner=Runs(**state["owner"]), **state["pieces"]))
+    courses = tuple(Course(**x | {"nodes": Runs(**x["nodes"])}) for x in state.get("degrees") or ())
+    pieces = Pieces(owner=Runs(**state["owner"]), **state["pieces"])
+    design = PairDesign(index, pieces, Degrees(courses) if courses else None)
     events, scaling = EventLog(**state["events"]), Scaling(**state["scaling"])
     return Sample(
         events,
