@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._fitting.degree_rates import rates_at
 from dcnet._fitting.effects import BySide, Fitted, Margins
 from dcnet._fitting.newton_step import Precision, Step
 from dcnet._fitting.spectrum import Spectrum
@@ -188,7 +189,7 @@ def _evaluate(problem: Problem, at: Fitted, rates: Rates | None = None) -> Point
     """Scale the rows, then the columns, to their margins. That alone settles thin nodes."""
     margins, effects, gamma, u, v = problem.margins, problem.effects, at.gamma, at.u, at.v
     if problem.risk is None:
-        rates = rates or Rates.at(problem.design, problem.exposure, gamma)
+        rates = rates or rates_at(problem.design, problem.exposure, gamma)
         system = NodeSystem.balanced(rates.matrix, u, v, effects, margins)
         level = -system.rows.sum()
     else:

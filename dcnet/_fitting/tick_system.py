@@ -19,6 +19,7 @@ from dcnet._fitting.system import NodeSystem, Projection
 from dcnet._fitting.tick_equations import Linear, TickEquations, mean_flow_inverse
 from dcnet._fitting.tick_rates import TickRates
 from dcnet._fitting.ticks import RiskSets, Ticks
+from dcnet._pairs.degrees import ListedPieces
 from dcnet._pairs.pieces import ONE_USE, Pieces
 from dcnet._pairs.rates import Rates, inner_products
 
@@ -79,15 +80,17 @@ class Clock(Absorbed):
 
     def moments(self, senders: Array, pieces: Pieces, gamma: Array) -> list[BySide]:
         """`Pieces.moments`, less what is absorbed, under the jumps and any corrected ones."""
+        both = [self.jumps, *([] if self.correction is None else [self.jumps * self.correction])]
+        if isinstance(pieces, ListedPieces):
+            weights = (np.vstack([jumps, self.at_ticks * jumps]) for jumps in both)
+            sums = (self.ticks.pair_sums(senders, pieces, gamma, x) for x in weights)
+            return [(masses[0], first - masses[1:]) for masses, first in sums]
         ranges, found = self._ranges(senders, pieces), []
         if np.count_nonzero(has_ticks := ranges.hi > ranges.lo) < ONE_USE * 2 * len(has_ticks):
             pieces = pieces.take(rows := np.flatnonzero(has_ticks))
             ranges = Ranges(gather(ranges.lo, rows), gather(ranges.hi, rows), ranges.size)
         z, rates, owner = pieces.z, pieces.factors(gamma) * pieces.weight, pieces.owner
-        for jumps in [
-            self.jumps,
-            *([] if self.correction is None else [self.jumps * self.correction]),
-        ]:
+        for jumps in both:
             exposure = ranges.within(jumps)
             first = z * exposure
             first -= ranges.within(self.at_ticks * jumps)

@@ -105,6 +105,7 @@ class Rates:
     @classmethod
     def at(cls, design: PairDesign, exposure: Array, gamma: Array) -> Rates:
         """Evaluate the rates for given exposures of the pieces."""
+        assert design.degrees is None, "those need `rates_at`"
         if design.pieces.kinds is not None:
             return _SharedRates(design, exposure, np.exp(gamma @ design.pieces.values))
         by_piece = np.empty(len(exposure))
