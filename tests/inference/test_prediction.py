@@ -40,7 +40,7 @@ def panel_model(formula, table, nodes=None, **options):
 def glm_prediction(formula, table, rows, offset=None, clustered=True):
     x = patsy.dmatrix(formula, table)
     kept = independent_columns(x / np.abs(x).max(axis=0).clip(1e-9))
-    groups = {"groups": table["dyad"], "use_correction": False}
+    groups = {"groups": table.get("dyad"), "use_correction": False}
     errors = {"cov_type": "cluster", "cov_kwds": groups} if clustered else {}
     offsets = [None if offset is None else offset(own).to_numpy() for own in (table, rows)]
     model = sm.GLM(table["trade"], x[:, kept], sm.families.Poisson(), offset=offsets[0])
@@ -230,3 +230,46 @@ def test_intervals_cover_where_domestic_amounts_dominate():
         lower, upper = res.get_prediction(rows).conf_int().T
         covered.append((lower < rows["mean"]) & (rows["mean"] < upper))
     assert np.mean(covered) > 0.88
+
+
+def tied_panel(pair_effects):
+    """A panel that is Poisson given its pair effects, each of which has events."""
+    rng = np.random.default_rng(0)
+    table = true_panel(rng, has_ties=pair_effects is True, has_domestic=False)
+    table = table.query("sender < 10 and receiver < 10 and time < 5")
+    ends = table[["sender", "receiver"]].to_numpy()
+    ends = np.sort(ends, axis=1) if pair_effects == "symmetric" else ends
+    return table.assign(
+        year=table["time"], trade=rng.poisson(4 * table["mean"]), tie=ends @ [10, 1]
+    )
+
+
+@allow_thin
+@pytest.mark.parametrize("constant", [True, False])
+@pytest.mark.parametrize("pair_effects", [True, "symmetric"])
+def test_pair_effects_against_pair_dummies(pair_effects, constant):
+    table = tied_panel(pair_effects)
+    table["tariff"] = np.random.default_rng(1).random(len(table))
+    model = panel_model("~ tariff", table, pair_effects=pair_effects)
+    res = model.fit("steps", bandwidth=0.1, constant=constant, cov_type="events", **PLAIN)
+    formula = f"{NODE_YEARS} + C(tie) + tariff" + ":C(year)" * (not constant)
+    found, expected = res.get_prediction(table), glm_prediction(formula, table, table, None, False)
+    np.testing.assert_allclose(found.predicted_mean, expected.predicted_mean, rtol=1e-5)
+    # The pair effects' part is approximate, and ours are sandwich errors beside the model's.
+    ratios = found.se_mean / expected.se_mean
+    assert abs(np.median(ratios) - 1) < 0.03 and np.abs(ratios - 1).max() < 0.2
+
+
+@allow_thin
+def test_pair_effects_with_no_events_or_no_level():
+    table = tied_panel(True).assign(dist=lambda x: np.sin(x["tie"]))
+    table["trade"] *= table["tie"] != 1
+    res = panel_model("~ fta + dist + np.log1p(inertia(1))", table, pair_effects=True).fit(
+        1, bandwidth=0.1, **PLAIN
+    )
+    rows = table.query("year == 2")
+    found = res.get_prediction(rows)
+    assert ((found.predicted_mean == 0) == (rows["tie"] == 1)).all()
+    assert (np.isnan(found.se_mean) == (rows["tie"] == 1)).all()
+    with pytest.raises(InputError, match="pair effects absorb"):
+        res.get_prediction(rows.assign(dist=0))
