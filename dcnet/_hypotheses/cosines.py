@@ -4,29 +4,63 @@ A contrast weights the cells by a cosine of the share of events expected so far.
 one dyad adds nearly symmetric about zero, so random signs imitate the null. Local weights do not.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy import special
 
 from dcnet._base.aliases import Array
-from dcnet._base.groups import reciprocal
+from dcnet._base.groups import gather, reciprocal
+
+
+def contrasts(
+    mass: Callable[[int], Array], n_cells: int, count: int, most_skew: float | None = None
+) -> Iterator[Array]:
+    """Each cell's weights, contrasts by items. Their mean under the items' `mass` is zero.
+
+    An item that misses some cells may fill the rest so unevenly that most of its events get one
+    sign. It then has no weight in a contrast that is skewed beyond `most_skew`.
+
+    The masses are asked for a cell at a time, as the items may be millions.
+    """
+    total, misses = np.zeros(1), np.zeros(1, dtype=bool)
+    for own in map(mass, range(n_cells)):
+        total, misses = total + own, misses | (own == 0)
+    per_total = reciprocal(total)
+    checked = np.flatnonzero(misses & (most_skew is not None))
+
+    def waves() -> Iterator[tuple[Array, Array]]:
+        reached = np.zeros(len(per_total))
+        for cell in range(n_cells):
+            reached += (share := mass(cell) * per_total)
+            first = np.cos(np.pi * (reached - share / 2))
+            yield np.polynomial.chebyshev.chebvander(first, count).T[1:], share
+
+    means, kept = np.zeros((count, len(total))), np.ones((count, len(total)), dtype=bool)
+    squares, cubes = np.zeros((2, count, len(checked)))
+    for wave, share in waves():
+        for k, row in enumerate(wave):
+            means[k] += row * share
+            own = row[checked]
+            squares[k] += (square := own * own * share[checked])
+            cubes[k] += square * own
+    for k, mean in enumerate(gather(means, checked)):
+        variance, third = squares[k] - mean**2, cubes[k] - 3 * mean * squares[k] + 2 * mean**3
+        kept[k, checked] = third**2 < (most_skew or 0) ** 2 * variance**3
+    return (np.multiply(wave - means, kept, out=wave) for wave, _ in waves())
 
 
 class Cosines:
     """At `most` four contrasts of items whose expected events are `mass`, cells by items."""
 
     def __init__(self, mass: Array, most: int) -> None:
-        shares = mass * reciprocal(mass.sum(axis=0))
         self.count = min(most, len(mass) - 1)
-        self._possible = shares > 1e-6
-        self._first = np.cos(np.pi * (np.cumsum(shares, axis=0) - shares / 2))
-        self._means = sum(self._waves(cell) * share for cell, share in enumerate(shares))
-
-    def _waves(self, cell: int) -> Array:
-        return np.polynomial.chebyshev.chebvander(self._first[cell], self.count).T[1:]
+        self._possible = mass * reciprocal(mass.sum(axis=0)) > 1e-6
+        self._weights = list(contrasts(mass.__getitem__, len(mass), self.count))
 
     def at(self, cell: int) -> Array:
-        """One cell's weights, contrasts by items. Their mean under `mass` is zero."""
-        return self._waves(cell) - self._means
+        """One cell's weights, contrasts by items."""
+        return self._weights[cell]
 
     def extremes(self, z: Array) -> tuple[Array, Array]:
         """The two cells, in order, between which each item moves most, and the sign of that move.
@@ -34,7 +68,7 @@ class Cosines:
         `z` has the standardised contrasts by items. Only those that the statistic uses count.
         """
         used = np.arange(self.count)[:, None] <= _scores(np.cumsum(z * z, axis=0)).argmax(axis=0)
-        path = np.array([(self.at(k) * z * used).sum(axis=0) for k in range(len(self._first))])
+        path = np.array([(weights * z * used).sum(axis=0) for weights in self._weights])
         low = np.where(self._possible, path, np.inf).argmin(axis=0)
         high = np.where(self._possible, path, -np.inf).argmax(axis=0)
         return np.sort([low, high], axis=0), np.sign(high - low)

@@ -6,7 +6,9 @@ by a random number of places, which costs no more than the pairs that have event
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +16,17 @@ from scipy import sparse
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather, reciprocal
 from dcnet._base.parallel import Workers
-from dcnet._base.timeline import starts_run
+from dcnet._base.timeline import expand_ranges, order_by, starts_run
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._hypotheses.cells import Cells
-from dcnet._hypotheses.maxima import Evidence, deviances, draw_maxima
+from dcnet._hypotheses.maxima import Evidence, LargestDeviance, draw_maxima
 from dcnet._hypotheses.null_fits import at_rest, fits_if_alike, with_common_effect
-from dcnet._hypotheses.strata import Strata, find_strata
+from dcnet._hypotheses.strata import Strata, find_strata, for_listing
+from dcnet._pairs.design import PairIndex
 from dcnet._pairs.rates import blocks
+
+_DRAWS_A_PASS = 4
 
 
 @dataclass(frozen=True)
@@ -29,37 +34,65 @@ class _Deal:
     """Values that lie at `place` in `members`, where each stratum's list stands twice in a row.
 
     They are sorted by hand, so that one stratum's nodes stay in the cache. `expected` and `scale`
-    are as `deviances` takes them, cells by nodes, with a last row for all cells together.
+    are as `deviances` takes them, cells by nodes, with a last row for all cells together. `row`
+    is where each value's cell starts in those. Memory sets the pace, so the integers are narrow.
     """
 
     values: Array
     place: Array
-    cell: Array
+    row: Array
     hand: Array
     hand_sizes: Array
     members: Array
     expected: Array
     scale: Array
 
-    def sums(self, shifts: Array) -> Array:
-        """Each node's values in each cell, and in all of them."""
-        targets, n_cells = np.empty(len(self.values), dtype=np.intp), len(self.expected) - 1
-        for block in blocks(len(targets)):
-            places = gather(shifts, self.hand[block])
-            places += self.place[block]
-            np.add(gather(self.members, places) * n_cells, self.cell[block], out=targets[block])
-        sums = np.empty(self.expected.shape)
-        sums[:-1] = np.bincount(targets, self.values, sums[:-1].size).reshape(-1, n_cells).T
-        sums[-1] = sums[:-1].sum(axis=0)
-        return sums
+    @functools.cached_property
+    def _largest(self) -> LargestDeviance:
+        return LargestDeviance(self.expected.ravel(), self.scale.ravel())
+
+    def sums(self, shifts: list[Array]) -> Iterator[Array]:
+        """For each set of shifts, each node's values in each cell, and in all of them."""
+        targets = np.empty((len(shifts), len(self.values)), dtype=self.row.dtype)
+        for block in blocks(len(self.values)):
+            hand = self.hand[block].astype(np.intp)
+            for own, out in zip(shifts, targets, strict=True):
+                places = gather(own, hand)
+                places += self.place[block]
+                np.add(gather(self.members, places), self.row[block], out=out[block])
+        for own in targets:
+            sums = np.bincount(own, self.values, self.expected.size).reshape(self.expected.shape)
+            sums[:-1].sum(axis=0, out=sums[-1])
+            yield sums
+
+    def _shifts(self, rng: np.random.Generator) -> Array:
+        shares = rng.random(len(self.hand_sizes))
+        return np.multiply(shares, self.hand_sizes, out=shares).astype(self.place.dtype)
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
-        maxima = np.empty(count)
-        for k in range(count):
-            shifts = (rng.random(len(self.hand_sizes)) * self.hand_sizes).astype(np.intp)
-            rows = zip(self.sums(shifts), self.expected, self.scale, strict=True)
-            maxima[k] = max(deviances(*row).max() for row in rows)
+        maxima: list[float] = []
+        while left := count - len(maxima):
+            shifts = [self._shifts(rng) for _ in range(min(left, _DRAWS_A_PASS))]
+            maxima += [self._largest(sums.ravel()) for sums in self.sums(shifts)]
         return np.sqrt(np.maximum(maxima, 0))
+
+
+@dataclass(frozen=True)
+class _Hands:
+    """Each hand's `stratum`, its `partner` and its `size`, and the hand of each pair."""
+
+    stratum: Array
+    partner: Array
+    size: Array
+    of_pairs: Array
+
+    @classmethod
+    def of(cls, strata: Strata, partner: Array) -> Self:
+        n_partners = partner.max() + 1
+        keys = strata.stratum[strata.of_pairs] * n_partners + partner
+        keys, of_pairs = np.unique(keys, return_inverse=True)
+        stratum, partner = np.divmod(keys, n_partners)
+        return cls(stratum, partner, np.bincount(strata.stratum)[stratum], of_pairs)
 
 
 def _tamed(counts: Array, hand: Array, hand_sizes: Array) -> Array:
@@ -77,46 +110,61 @@ def _tamed(counts: Array, hand: Array, hand_sizes: Array) -> Array:
 
 
 def _deal(
-    strata: Strata, partner: Array, counts: sparse.csr_matrix, n_nodes: int, wanted: Array
-) -> tuple[_Deal, Array]:
-    """Lay out the pairs' counts, cells by pairs; also give each stratum's mean value by cell."""
-    sizes, stratum = np.bincount(strata.stratum), strata.stratum[strata.of_pairs]
-    keys, hand = np.unique(stratum * (partner.max() + 1) + partner, return_inverse=True)
-    of_hand = keys // (partner.max() + 1)
-    hand_sizes = sizes[of_hand]
-    totals = np.asarray(counts.sum(axis=0)).ravel()
-    factor = _tamed(totals, hand, hand_sizes)
-    cell, pair = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr)), counts.indices
-    values = counts.data * factor[pair]
+    strata: Strata, hands: _Hands, counts: sparse.csr_matrix, n_nodes: int, wanted: Array
+) -> _Deal:
+    """Lay out the pairs' tamed counts, cells by pairs."""
+    sizes, hand, n_cells = np.bincount(strata.stratum), hands.of_pairs, counts.shape[0]
+    cell, pair = np.repeat(np.arange(n_cells), np.diff(counts.indptr)), counts.indices
+    values, totals = counts.data, np.asarray(counts.sum(axis=0)).ravel()
 
-    means, expected, variance = [], [], []
+    expected: list[Array] = []
+    variance: list[Array] = []
     rows = [(hand[pair[a:b]], values[a:b]) for a, b in itertools.pairwise(counts.indptr)]
-    for own, x in [*rows, (hand, totals * factor)]:
-        mean, square = (np.bincount(own, x**k, len(keys)) / hand_sizes for k in (1, 2))
-        spread = (square - mean**2) * (hand_sizes > 1)
-        means.append(np.bincount(of_hand, mean, len(sizes)))
-        spreads = np.bincount(of_hand, spread, len(sizes))
-        expected.append(np.bincount(strata.node, means[-1][strata.stratum], n_nodes))
-        variance.append(np.bincount(strata.node, spreads[strata.stratum], n_nodes))
+    for own, x in [*rows, (hand, totals)]:
+        mean, square = (np.bincount(own, x**k, len(hands.size)) / hands.size for k in (1, 2))
+        spread = (square - mean**2) * (hands.size > 1)
+        for by_node, by_hand in ((expected, mean), (variance, spread)):
+            by_stratum = np.bincount(hands.stratum, by_hand, len(sizes))
+            by_node.append(np.bincount(strata.node, by_stratum[strata.stratum], n_nodes))
     varies = np.array(variance) > 1e-9 * np.square(expected)
     scale = 2 * np.array(expected) * reciprocal(np.array(variance)) * varies * wanted[:, None]
 
     place = np.arange(len(strata.node)) + (np.cumsum(sizes) - sizes)[strata.stratum]
-    members = np.empty(2 * len(place), dtype=np.int32)
+    members = np.empty(2 * len(place), dtype=np.min_scalar_type(n_nodes))
     members[place] = members[place + sizes[strata.stratum]] = strata.node
-    order = np.argsort(hand[pair], kind="stable")
-    pair, cell = pair[order], cell[order].astype(np.int32)
-    deal = _Deal(
+    order = order_by(hand[pair], np.arange(len(pair)))
+    pair, narrow = pair[order], np.int32 if max(len(members), scale.size) < 2**31 else np.int64
+    return _Deal(
         values[order],
-        place[strata.of_pairs[pair]],
-        cell,
-        hand[pair],
-        hand_sizes,
+        place[strata.of_pairs[pair]].astype(narrow),
+        (cell[order] * n_nodes).astype(narrow),
+        hand[pair].astype(narrow),
+        hands.size.astype(float),
         members,
         np.array(expected),
         scale,
     )
-    return deal, np.array(means[:-1])
+
+
+def _by_rates(
+    strata: Strata, hands: _Hands, totals: Array, index: PairIndex, side: int, mass: Array
+) -> Array:
+    """What each node gains in one cell if the hands' totals go by rate, and not in equal parts.
+
+    `mass` has each slot's rate, and `index` the pairs' times at risk.
+    """
+    firsts, gain = np.flatnonzero(starts_run(strata.stratum)), np.zeros(index.shape[side])
+    uneven = np.flatnonzero(strata.is_block[hands.stratum] & (totals > 0))
+    for block in blocks(len(uneven)):
+        own = uneven[block]
+        first, size = firsts[hands.stratum[own]], hands.size[own]
+        hand, entries = expand_ranges(first, first + size)
+        node, slot, partner = strata.node[entries], strata.slot[entries], hands.partner[own][hand]
+        i, j = (partner, node) if side else (node, partner)
+        rates = mass[slot] * index.overlaps(i, j, slot)
+        shares = rates * reciprocal(np.bincount(hand, rates))[hand]
+        np.add.at(gain, node, totals[own][hand] * (shares - 1 / size[hand]))
+    return gain
 
 
 def _once_a_group(group: Array, own: Array, partner: Array, totals: Array) -> Array:
@@ -152,6 +200,7 @@ def heterogeneity(
     n_cells = len(cells)
     cells = cells.with_events(sample)
     design, resting = at_rest(null, history)
+    design = for_listing(design, side)
 
     @functools.cache
     def gammas() -> Array:
@@ -188,21 +237,25 @@ def heterogeneity(
     own, partner = np.divmod(keys, n_partners)
     strata = find_strata(design, sample.window, side, (own, partner), rates, levels)
     failed = np.zeros(len(cells), dtype=bool)
-    if history.any() or not strata.exact:
+    if history.any() or strata.is_block.any():
         failed |= np.isnan(gammas()).any(axis=1)
     counts = sparse.csr_matrix((weights * ~failed[cell], (cell, pair)), (len(cells), len(keys)))
     wanted = np.append(np.full(len(cells), len(cells) > 1 or not whole_window), whole_window)
-    deal, means = _deal(strata, partner, counts, n_nodes, wanted)
+    hands = _Hands.of(strata, partner)
+    totals = np.asarray(counts.sum(axis=0)).ravel()
+    counts.data *= _tamed(totals, hands.of_pairs, hands.size)[counts.indices]
+    deal = _deal(strata, hands, counts, n_nodes, wanted)
 
     expected = deal.expected.copy()
-    if not strata.exact:  # rates still differ a little within a stratum
-        sizes = np.bincount(strata.stratum)
-        for k, mean in enumerate(means):
-            own_mass = mass(k)[strata.slot]
-            per_mass = mean * sizes * reciprocal(np.bincount(strata.stratum, own_mass))
-            expected[k] = np.bincount(strata.node, per_mass[strata.stratum] * own_mass, n_nodes)
-        expected[-1] = expected[:-1].sum(axis=0)
-    observed = deal.sums(np.zeros(len(deal.hand_sizes), dtype=np.intp))
+    if strata.is_block.any():
+        for k, interval in enumerate(cells.intervals):
+            by_hand = np.bincount(
+                hands.of_pairs[counts[k].indices], counts[k].data, len(hands.size)
+            )
+            index = interval.design(design).index
+            expected[k] += _by_rates(strata, hands, by_hand, index, side, mass(k))
+        expected[-1] = np.maximum(expected[:-1], 0, out=expected[:-1]).sum(axis=0)
+    observed = next(deal.sums([np.zeros(len(hands.size), dtype=np.intp)]))
     draws = draw_maxima(workers, deal, len(deal.values), n_boot, rng)
     omitted = n_cells - len(cells) + int(failed.sum())
     times, sides = np.append(cells.times, np.nan), np.full(n_nodes, side)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcnet._base.aliases import Array
+from dcnet._base.groups import reciprocal
 from dcnet._base.parallel import Workers
 
 Sampler = Callable[[np.random.Generator, int], Array]
@@ -60,6 +61,25 @@ def deviances(counts: Array, expected: Array, scale: Array) -> Array:
     squares += expected
     squares *= scale
     return squares
+
+
+class LargestDeviance:
+    """The maximum of `deviances` over flat counts. It takes logarithms only where that may lie."""
+
+    def __init__(self, expected: Array, scale: Array) -> None:
+        self._expected, self._scale = expected, scale
+        # About half of the usual maximum. Counts within the bounds cannot reach it.
+        self._level = np.log(len(expected))
+        reach = np.sqrt(self._level * expected * reciprocal(scale))
+        reach[scale == 0] = np.inf
+        self._low, self._high = expected - reach, expected + np.sqrt(2) * reach
+
+    def __call__(self, counts: Array) -> float:
+        far = np.flatnonzero((counts < self._low) | (counts > self._high))
+        largest = deviances(counts[far], self._expected[far], self._scale[far]).max(initial=0)
+        if largest < self._level:
+            largest = deviances(counts, self._expected, self._scale).max()
+        return float(largest)
 
 
 def draw_maxima(

@@ -6,10 +6,10 @@ one event changes the chance of the next, so it compares the events with the fit
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import Groups, gather, reciprocal
@@ -21,26 +21,30 @@ from dcnet._fitting.spec import Spec
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.teams import Teams
 from dcnet._hypotheses.cells import Cells
-from dcnet._hypotheses.cosines import Cosines, largest_statistic, random_signs, trend_statistic
-from dcnet._hypotheses.maxima import Evidence, draw_maxima, precision_of
+from dcnet._hypotheses.cosines import Cosines, contrasts, trend_statistic
+from dcnet._hypotheses.flips import Flips
+from dcnet._hypotheses.maxima import Evidence, draw_maxima
 from dcnet._hypotheses.null_fits import ConstantNodes, fit_constant_nodes, uncentred
+from dcnet._hypotheses.spells import courses, with_own_slots
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.rates import inner_products
 from dcnet._pairs.scaling import Scaling
 
 # A node has few pairs, and random signs imitate them less well with each further contrast.
 _CONTRASTS = 3
-# Contributions are on the scale of single events, so a smaller sum of squares is rounding error.
-_NO_VARIANCE = 1e-6
+# Nor do they imitate a contrast that is more skewed than a coin that falls one way 3 times in 5.
+_MOST_SKEW = 0.4
+# Running sums over dates leave less than this share where nobody is present.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
 class _Pairs:
     """The pairs (i, j) that can contribute, and the null fit, in whose design they read `slots`.
 
-    A pair expects `size` times its slot's `mass` in each cell. `shape` is a mass that does not
-    depend on the pair's own events. The fit's events are the sample's `rows`, and belong
-    to the pairs `of_events`.
+    A pair expects `size` times its slot's mass in each cell. `shape` gives a cell's masses that do
+    not depend on the pairs' own events. The fit's events are the sample's `rows`, and belong to
+    the pairs `of_events`.
     """
 
     i: Array
@@ -50,8 +54,7 @@ class _Pairs:
     rows: Array
     of_events: Array
     null: ConstantNodes
-    mass: Array
-    shape: Array
+    shape: Callable[[int], Array]
 
 
 def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _Pairs | None:
@@ -65,25 +68,24 @@ def _given_counts(sample: Sample, cells: Cells, spec: Spec, relative: bool) -> _
     keys, of_events = np.unique(keys, return_inverse=True)
     i, j = np.divmod(keys, sample.shape[1])
     roots = np.sqrt(np.bincount(of_events, events.count))
-    used, slots = np.unique(sample.design.index.slots(i, j), return_inverse=True)
-    pieces = whole.design.pieces.of_slots(np.append(used, sample.design.index.n_slots - 1))[0]
-    index = PairIndex(Groups(None, 1), Groups(None, len(used)), np.empty(0, np.int64), False)
-    senders, receivers = (np.zeros((sample.n_terms, size)) for size in index.shape)
+    pieces, slots = courses(whole.design, i, j)
+    receivers = Groups(None, pieces.owner.size - 1)
+    index = PairIndex(Groups(None, 1), receivers, np.empty(0, np.int64), False)
+    offsets = (np.zeros((sample.n_terms, size)) for size in index.shape)
     weights = events.weighted(1 / roots[of_events])
     by_slot = replace(
         whole,
         events=EventLog(np.zeros(len(events), np.int64), slots[of_events], events.time, weights),
         z=whole.z[:, inside],
         design=PairDesign(index, pieces),
-        scaling=Scaling(whole.scaling.scale, senders, receivers),
+        scaling=Scaling(whole.scaling.scale, *offsets),
         effects="receiver",
         undirected=False,
     )
     if (null := fit_constant_nodes(by_slot, cells, spec, relative)) is None:
         return None
-    mass = null.masses()
-    size = roots * reciprocal(mass.sum(axis=0))[slots]
-    return _Pairs(i, j, slots, size, np.flatnonzero(inside), of_events, null, mass, mass)
+    size = roots * reciprocal(np.asarray(sum(map(null.mass, range(len(cells))))))[slots]
+    return _Pairs(i, j, slots, size, np.flatnonzero(inside), of_events, null, null.mass)
 
 
 def _given_rates(
@@ -98,12 +100,18 @@ def _given_rates(
     keys = distinct(np.append(event_keys, exceptions))
     i, j = np.divmod(keys, sample.shape[1])
     size = null.nodes.factors(i, j) * (1 + (sample.undirected & (i != j)))
-    mass, shape = null.masses(), null.masses(history)
-    shape[:, : index.n_cells] = mass[:, : index.n_cells]
-    of_events = np.searchsorted(keys, event_keys)
-    return _Pairs(
-        i, j, index.slots(i, j), size, np.arange(len(events)), of_events, null, mass, shape
-    )
+    if index.presence is not None:
+        design, old = with_own_slots(null.sample.design, keys)
+        null = replace(null, sample=replace(null.sample, design=design), static=null.static[old])
+        index = design.index
+    resting, table = null.at_rest(history), slice(index.n_cells)
+    shape = np.array([resting.mass(k) for k in range(len(cells))])
+    shape[:, table] = [null.mass(k)[table] for k in range(len(cells))]
+    if index.presence is not None:
+        totals = np.array([null.totals(k)[table] for k in range(len(cells))])
+        shape[:, table] *= totals * (totals > _ROUNDING * np.abs(totals).max(axis=0))
+    rows, of_events = np.arange(len(events)), np.searchsorted(keys, event_keys)
+    return _Pairs(i, j, index.slots(i, j), size, rows, of_events, null, shape.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -134,79 +142,49 @@ class _Atoms:
         return cls(atom[: len(events)], pair, sizes / np.bincount(pair, sizes)[pair], unit)
 
 
-def _contributions(pairs: _Pairs, atoms: _Atoms, cosines: Cosines) -> tuple[Array, Array]:
+def _contributions(pairs: _Pairs, atoms: _Atoms, count: int) -> tuple[Array, Array]:
     """Each atom's contrasts, and the same net of what the free coefficients can imitate."""
-    null, (observed, imitated) = pairs.null, np.zeros((2, cosines.count, len(atoms.pair)))
-    sample, pieces = null.sample, null.sample.design.pieces
-    mean, imitated_mean = np.zeros((2, cosines.count, pieces.owner.size))
-    totals = pieces.owner.spread(null.nodes.by_slot(sample.design.index))
-    for k, cell in enumerate(null.cells.intervals):
-        rows, weights, rates = cell.rows(sample.events.time), cosines.at(k), null.rates(k)
-        events, owners = sample.events[rows], Groups(atoms.of_events[rows], len(atoms.pair))
-        weighted = pieces.z * (rates * totals)
-        inverse = Spectrum(inner_products(weighted, pieces.z), float(rates @ totals)).inverse
-        slopes = pieces.owner.spread(weights) @ weighted.T @ inverse
-        of_events = gather(weights, pairs.slots[pairs.of_events[rows]])
-        observed += owners.sum(events.weighted(of_events))
-        imitated += owners.sum(events.weighted(slopes @ sample.z[:, rows]))
-        mean += weights * pairs.mass[k]
+    null, sample, pieces = pairs.null, pairs.null.sample, pairs.null.sample.design.pieces
+    observed, imitated = np.zeros((2, count, len(sample.events)))
+    mean, imitated_mean = np.zeros((2, count, pieces.owner.size))
+    for k, weights in enumerate(contrasts(pairs.shape, len(null.cells), count, _MOST_SKEW)):
+        rows, rates = null.cells.intervals[k].rows(sample.events.time), null.rates(k)
+        expected = rates * pieces.owner.spread(null.totals(k))
+        weighted = pieces.z * expected
+        inverse = Spectrum(inner_products(weighted, pieces.z), float(expected.sum())).inverse
+        slopes = weights @ pieces.owner.sum(weighted).T @ inverse
+        observed[:, rows] = gather(weights, pairs.slots[pairs.of_events[rows]])
+        imitated[:, rows] = slopes @ sample.z[:, rows]
+        mean += np.multiply(weights, pieces.owner.sum(rates), out=weights)
         imitated_mean += slopes @ pieces.owner.sum(pieces.z * rates)
+    owners = Groups(atoms.of_events, len(atoms.pair))
     slots, sizes = pairs.slots[atoms.pair], pairs.size[atoms.pair] * atoms.share
-    observed -= gather(mean, slots) * sizes
-    return observed, observed - imitated + gather(imitated_mean, slots) * sizes
+    values, net = np.empty((2, count, owners.size), np.float32)
+    for c in range(count):
+        own = owners.sum(sample.events.weighted(observed[c])) - gather(mean[c], slots) * sizes
+        values[c] = own
+        own -= owners.sum(sample.events.weighted(imitated[c]))
+        net[c] = own + gather(imitated_mean[c], slots) * sizes
+    return values, net
 
 
-@dataclass(frozen=True)
-class _Flips:
-    """The units' standardised contributions `to` each node's contrasts, and then the level's.
+def _ends(sample: Sample, pairs: _Pairs) -> tuple[list[Array], list[int]]:
+    """The tested nodes at the pairs' ends, numbered through both sides; and each side's number."""
+    sizes = [sample.shape[side] for side in sample.sides]
+    ends = [
+        (pairs.i, pairs.j)[side] + first
+        for side, first in zip(sample.sides, [0, *sizes], strict=False)
+    ]
+    return ends + [pairs.j] * (sample.undirected and bool(ends)), sizes
 
-    Units that meet in a dyad may depend on each other. Their contributions there are the rows of
-    `meeting`, which `owners` sums by contrast. Each draw estimates that variance afresh.
-    """
 
-    to: sparse.csc_matrix
-    order: int
-    meeting: sparse.csr_matrix
-    owners: sparse.csr_matrix
-
-    def standardised(self, signs: Array) -> Array:
-        """Contrasts by items by draws."""
-        z = self.to @ signs
-        if self.meeting.shape[0]:
-            own = self.owners @ (self.meeting.power(2) @ np.ones(len(signs), np.float32))
-            z /= np.sqrt(
-                1 + np.maximum(self.owners @ (self.meeting @ signs) ** 2 - own[:, None], 0)
-            )
-        return z.reshape(-1, self.order, signs.shape[1]).swapaxes(0, 1)
-
-    def __call__(self, rng: np.random.Generator, count: int) -> Array:
-        return largest_statistic(self.standardised(random_signs(rng, self.to.shape[1], count)))
-
-    @classmethod
-    def of(cls, items: list[tuple[Array, Array]], n_items: int, unit: Array, dyad: Array) -> _Flips:
-        """Each entry of `items` has the item that every atom adds to, and what it adds."""
-        order, n_units = len(items[0][1]), unit.max() + 1
-        n_rows, columns = n_items * order, np.tile(unit.astype(np.int32), order)
-        to, meetings = sparse.csc_matrix((n_rows, n_units), dtype=np.float32), []
-        units_of_dyads = np.bincount(distinct(dyad * n_units + unit) // n_units)
-        meets = np.flatnonzero(np.tile(units_of_dyads[dyad] > 1, order))
-        for item, values in items:  # rows run over the contrasts of each item in turn
-            rows = (
-                item.astype(np.int32) * order + np.arange(order, dtype=np.int32)[:, None]
-            ).ravel()
-            to += sparse.csc_matrix(
-                (entries := values.astype(np.float32).ravel(), (rows, columns)), to.shape
-            )
-            meetings.append((dyad[meets % len(dyad)] * n_rows + rows[meets], entries[meets]))
-        squares = np.bincount(to.indices, to.data**2, n_rows)
-        precision = precision_of(squares * (squares > _NO_VARIANCE)).astype(np.float32)
-        to.data *= precision[to.indices]
-        keys, entries = map(np.concatenate, zip(*meetings, strict=True))
-        keys, rows = np.unique(keys, return_inverse=True)
-        where, owner = (rows, np.tile(columns[meets], len(items))), keys % n_rows
-        meeting = sparse.csr_matrix((entries * precision[owner[rows]], where), (len(keys), n_units))
-        marks = np.ones(len(keys), np.float32), (owner, np.arange(len(keys)))
-        return cls(to, order, meeting, sparse.csr_matrix(marks, (n_rows, len(keys))))
+def _expected(pairs: _Pairs, ends: list[Array], n_nodes: int) -> Array:
+    """The events that the listed pairs expect: cells by nodes, with a last column for all."""
+    mass = np.zeros((len(pairs.null.cells), n_nodes + 1))
+    for k, row in enumerate(mass):
+        own = gather(pairs.null.mass(k), pairs.slots) * pairs.size
+        row[:-1], row[-1] = sum(np.bincount(end, own, n_nodes) for end in ends), own.sum()
+    return mass
 
 
 def node_trend(
@@ -231,30 +209,17 @@ def node_trend(
         pairs = _given_counts(sample, cells, spec, relative)
     if pairs is None:
         return None
-    cosines = Cosines(pairs.shape, _CONTRASTS)
     dyad = np.unique(sample.dyad_keys(pairs.i, pairs.j), return_inverse=True)[1]
     atoms = _Atoms.of(pairs, dyad, sample.teams if spec.by_groups else None)
-    values, net = _contributions(pairs, atoms, cosines)
-    sizes = [sample.shape[side] for side in sample.sides]
-    ends = [
-        (pairs.i, pairs.j)[side] + first
-        for side, first in zip(sample.sides, [0, *sizes], strict=False)
-    ]
-    if sample.undirected and ends:
-        ends.append(pairs.j)
-    n = sum(sizes)
-    mass = np.zeros((len(cells), n))
-    for end in ends:
-        mass += [np.bincount(end, row[pairs.slots] * pairs.size, n) for row in pairs.mass]
-    items = [(end[atoms.pair], values) for end in ends]
-    if not relative:
-        items.append((np.full(len(atoms.pair), n), net))
-    flips = _Flips.of(items, n + 1, atoms.unit, dyad[atoms.pair])
-    z = flips.standardised(np.ones((flips.to.shape[1], 1), np.float32))[..., 0].astype(float)
-    is_known = np.bincount(flips.to.indices // len(z), flips.to.data != 0, n + 1) > 0
-    statistic = np.where(is_known, trend_statistic(z), np.nan)
-    overall = pairs.mass @ np.bincount(pairs.slots, pairs.size, pairs.mass.shape[1])
-    when, sign = Cosines(np.column_stack([mass, overall]), _CONTRASTS).extremes(z)
+    values, net = _contributions(pairs, atoms, min(_CONTRASTS, len(cells) - 1))
+    ends, sizes = _ends(sample, pairs)
+    mass = _expected(pairs, ends, n := sum(sizes))
+    del pairs  # its null fit is as large as the flips
+    ends = [end[atoms.pair] for end in ends]
+    flips = Flips.of(ends, n, values, net * (not relative), atoms.unit, dyad[atoms.pair])
+    z = flips.standardised(np.ones((flips.n_units, 1), np.float32))[..., 0].astype(float)
+    statistic = np.where(flips.is_known, trend_statistic(z), np.nan)
+    when, sign = Cosines(mass, _CONTRASTS).extremes(z)
     side = np.append(np.repeat(sample.sides, sizes), -1).astype(int)
     item = np.concatenate([np.arange(size) for size in (*sizes, 1)])
     shown = slice(n + (not relative))

@@ -104,8 +104,8 @@ def poisson_node_trend(
         return None
     sides, fitted = sample.sides or (-1,), []
     for k, cell in enumerate(cells.intervals):
-        mass = sample.design.pieces.owner.sum(fit.rates(k)) * cell.roughness
-        sums = fit.nodes.margins(PairMatrix(sample.design.index, mass))
+        mass = fit.mass(k) * cell.roughness
+        sums = fit.nodes.margins(PairMatrix(cell.design(sample.design).index, mass))
         fitted.append(np.concatenate([side_counts(sample, cell, sums, side) for side in sides]))
     observed = [_observed(sample, cells, side) for side in sides]
     counts, weights = np.hstack(observed), _cell_weights(sample, spec, times, cells)
