@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather
-from dcnet._base.timeline import expand_ranges, starts_run
+from dcnet._base.timeline import expand_ranges, order_of, starts_run
 
 # Listing costs no more than running sums, up to this many entries for each range and position.
 _SHORT = 3
@@ -109,7 +109,7 @@ class NodeChanges:
         else:
             owner, positions = np.tile(np.arange(len(nodes)), 2), np.append(ranges.lo, ranges.hi)
         keys = positions.astype(np.int64) * n_nodes + gather(nodes, owner)
-        order = np.argsort(keys)
+        order = order_of(keys)
         firsts = np.flatnonzero(starts_run(keys := gather(keys, order)))
         self.where = tuple(x.astype(np.int32) for x in np.divmod(gather(keys, firsts), n_nodes))
         signs = np.ones(len(keys)) if self.listed else 1.0 - 2 * (order >= len(nodes))

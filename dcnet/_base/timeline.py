@@ -24,6 +24,18 @@ def distinct(values: Array) -> Array:
     return ordered[starts_run(ordered)]
 
 
+def order_of(keys: Array) -> Array:
+    """The stable order of whole numbers from zero. Sorting them packed is twice as quick."""
+    bits = len(keys).bit_length()
+    if len(keys) == 0 or int(keys.max()) >> 62 - bits:
+        return np.argsort(keys, kind="stable")
+    packed = keys.astype(np.int64) << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
 def order_by(keys: Array, times: Array) -> Array:
     """The order by whole-number keys and then by time. One packed sort is far quicker than two."""
     if len(keys) == 0 or int(keys.max()) >= 2**62 // len(keys):

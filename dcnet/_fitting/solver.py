@@ -164,7 +164,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
         if found is None:
             break
         if np.abs(step.gamma).sum() + step.largest < _SMALL_STEP:
-            found[0].system.coarse = point.system.coarse
+            found[0].system.borrow(point.system)
         point, length = found
         radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
     return Solution(point.gamma, point.u, point.v, False, point, None, problem.free)

@@ -36,7 +36,7 @@ class NodeSystem:
         self.inflow = matrix.column_sums(u) if inflow is None else inflow
         self.columns = v * self.inflow
         self.per_row, self.per_column = reciprocal(self.rows), reciprocal(self.columns)
-        self.coarse: Array | None = None  # a system with almost the same weights may lend its own
+        self.coarse: Array | None = None
 
     @classmethod
     def balanced(
@@ -77,6 +77,10 @@ class NodeSystem:
             b = self._solve_reduced(reduced, start, np.maximum(tolerance**2 * size, floor))
             a = scaled - self.u * self.per_row * self.matrix.row_sums(self.v * b)
         return a, b
+
+    def borrow(self, other: NodeSystem) -> None:
+        """Take the preconditioner of a system with almost the same weights."""
+        self.coarse = other.coarse
 
     def guess(self, a: Array, b: Array) -> Array:
         """A solution as the `start` of another."""

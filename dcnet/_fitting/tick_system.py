@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +16,13 @@ from dcnet._fitting.effects import Absorbed, BySide, Margins
 from dcnet._fitting.leverage import Shares
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import NodeSystem, Projection
-from dcnet._fitting.tick_equations import Linear, TickEquations, mean_flow_inverse
+from dcnet._fitting.tick_equations import (
+    LARGE_SHARE,
+    Linear,
+    TickEquations,
+    linked_inverse,
+    mean_flow_inverse,
+)
 from dcnet._fitting.tick_rates import TickRates
 from dcnet._fitting.ticks import RiskSets, Ticks
 from dcnet._pairs.degrees import ListedPieces
@@ -125,7 +131,8 @@ class TickSystem(NodeSystem):
         receivers: _Side | None = None,
     ) -> None:
         self.rates, self.counts, self.u, self.v = rates, counts, u, v
-        ticks, self.effects, self.coarse = rates.risk.ticks, effects, None
+        ticks, self.effects = rates.risk.ticks, effects
+        self.precondition: Linear | None = None
         self.free = [side for side in (0, 1) if effects in ("both", ("sender", "receiver")[side])]
         self.sides = {1: receivers or _Side(rates, 1, u)}
         self.totals = self.sides[1].by_tick(v)
@@ -225,7 +232,7 @@ class TickSystem(NodeSystem):
         own = Groups(risk.ends[side], len(totals) + self.rates.index.types[side].size).sum(
             squares * (risk.weight > 0)
         )
-        return np.maximum(totals - own[: len(totals)], 1e-2 * totals)
+        return np.maximum(totals - own[: len(totals)], 1e-4 * totals)
 
     def _multiplier(self, jumps: Array) -> Callable[[Array], Array]:
         """What multiplies the free sides' values, side by side, by the equations' matrix."""
@@ -266,9 +273,12 @@ class TickSystem(NodeSystem):
             return found[0], found[1]
         target = np.hstack([(for_senders, for_receivers)[side] for side in self.free])
         is_small = target.shape[1] * self._work <= _DIRECT_WORK
-        if (solved := self._equations.directly(target) if is_small else None) is None:
+        totals = [(self.rows, self.columns)[side] for side in self.free]
+        equations = TickEquations(self._multiplier(self.jumps), totals)
+        if (solved := equations.directly(target) if is_small else None) is None:
             start = start if start is not None and start.shape == target.shape else None
-            solved = self._equations.iteratively(target, self._preconditioner, start, tolerance)
+            self.precondition = self.precondition or self._preconditioner()
+            solved = equations.iteratively(target, self.precondition, start, tolerance)
         for side, own in zip(self.free, self._split(solved), strict=True):
             found[side] = own
         return found[0], found[1]
@@ -280,27 +290,28 @@ class TickSystem(NodeSystem):
     def _work(self) -> int:
         return len(self.counts) + len(self.rates.of_spans)
 
-    @cached_property
-    def _equations(self) -> TickEquations:
-        totals = [(self.rows, self.columns)[side] for side in self.free]
-        return TickEquations(self._multiplier(self.jumps), totals)
+    def borrow(self, other: NodeSystem) -> None:
+        assert isinstance(other, TickSystem)
+        self.precondition = other.precondition
 
-    @cached_property
     def _preconditioner(self) -> Linear:
         """Among few nodes, an inverse that knows their communities; otherwise the diagonal."""
-        index = self.rates.index
+        index, risk = self.rates.index, self.rates.risk
         if (
             self.effects == "both"
-            and (len(self.free) == 2 or self.rates.risk.ticks.by_sender)
+            and (len(self.free) == 2 or risk.ticks.by_sender)
             and index.presence is None
             and max(index.shape) ** 3 <= _INVERSE_WORK * self._work
         ):
-            if self.coarse is None:
-                self.coarse = mean_flow_inverse(self._mean_flow(), 0 in self.free)
-            inverse = self.coarse
-            return lambda residual: residual @ inverse
-        per_diagonal = reciprocal(np.concatenate([self._diagonal_of(x) for x in self.free]))
-        return lambda residual: residual * per_diagonal
+            return mean_flow_inverse(self._mean_flow(), 0 in self.free)
+        diagonal = np.concatenate([self._diagonal_of(side) for side in self.free])
+        if not risk.ticks.by_sender or (listed := risk.spans.listed) is None:
+            return partial(np.multiply, reciprocal(diagonal))
+        is_pair = (risk.weight > 0) & (risk.ends[1] < len(self.v))
+        shares = gather(self._factors * is_pair, listed.col) * gather(self._per_total, listed.row)
+        large = np.flatnonzero(shares > LARGE_SHARE)
+        ticks, nodes = listed.row[large], risk.ends[1][listed.col[large]]
+        return linked_inverse(diagonal, ticks, nodes, shares[large] * np.sqrt(self.counts[ticks]))
 
     def _mean_flow(self) -> Array:
         """The pairs' fitted events at all ticks, senders by receivers."""

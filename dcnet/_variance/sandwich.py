@@ -67,20 +67,23 @@ def _add_dyads(
             return
         tally.squares["dyad"] += products
         tally.fits = [(np.eye(len(sums)), influence)]
-        ends, sums = _directions_of(sample, local, index, kept), gather(sums, kept)
-    for block in blocks(sums.shape[1], len(sums)):
-        directions = [Direction(i[block], j[block], x[block], parts) for i, j, x in ends]
-        found = influence.of_units(sums[:, block], directions, tally.with_df)
+        columns = local.events.sender, local.events.receiver, *sample.slots(index, local.rows)
+    for block in blocks(len(dyads.i) if lists_all else len(kept), len(sums)):
+        if lists_all:
+            own, pairs = sums[:, block], [(i[block], j[block], x[block]) for i, j, x in ends]
+        else:
+            own, pairs = gather(sums, kept[block]), _directions_of(columns, index, kept[block])
+        directions = [Direction(*pair, parts) for pair in pairs]
+        found = influence.of_units(own, directions, tally.with_df)
         tally.add(Units("dyad", None, directions[0].senders, directions[0].receivers), found)
         if not lists_all and found.means is not None:
             tally.squares["dyad"] -= inner_products(found.means, found.means)
 
 
 def _directions_of(
-    sample: Sample, local: Local, index: PairIndex, kept: Array
+    columns: Sequence[Array], index: PairIndex, kept: Array
 ) -> list[tuple[Array, Array, Array]]:
-    """Both directions of some local events, from the slots that the sample knows."""
-    columns = local.events.sender, local.events.receiver, *sample.slots(index, local.rows)
+    """Both directions of some events, from the senders, receivers and two slots of all."""
     i, j, forward, backward = (gather(column, kept) for column in columns)
     return [(i, j, forward), (j, i, backward)][: 1 + index.one_mode]
 
