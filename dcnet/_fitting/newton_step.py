@@ -20,7 +20,9 @@ from dcnet._pairs.rates import Rates
 _ROUGHEST, _FINEST = 0.1, 1e-9
 # A system is solved again if its step turns out to need this many times the precision.
 _SLACK = 3.0
-_FAR, _FAR_SHARE = 0.5, 0.25
+# In log rates: a step that changes little, and a node's move beyond Newton's reach.
+_SMALL_STEP, _FAR = 0.2, 0.5
+_FAR_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,11 @@ class Step:
     def largest(self) -> float:
         """The largest own change in a node effect."""
         return max(np.abs(own).max() for own in self.own)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it leaves every pair's rate nearly as it is."""
+        return bool(np.abs(self.gamma).sum() + self.largest < _SMALL_STEP)
 
     def is_mostly_far(self, scores: BySide, margins: Margins) -> bool:
         """Whether much of it is for nodes so far from their solution that they will miss it."""

@@ -20,7 +20,6 @@ from dcnet._pairs.design import PairDesign
 from dcnet._pairs.rates import Rates
 
 FIRST_RADIUS = 4.0
-_SMALL_STEP = 0.2
 _MAX_HALVINGS = 30
 # A pair is isolated once subtracting it from a table sum would cost this factor in precision.
 _MAX_CANCELLATION = 1e4
@@ -163,7 +162,7 @@ def _newton(problem: Problem, start: Start, control: Control) -> Solution:
         found = _line_search(problem, point, step)
         if found is None:
             break
-        if np.abs(step.gamma).sum() + step.largest < _SMALL_STEP:
+        if step.is_small:
             found[0].system.borrow(point.system)
         point, length = found
         radius = 2 * radius if step.was_cut and length == 1 else max(radius * length, FIRST_RADIUS)
@@ -185,8 +184,13 @@ def _first_effects(problem: Problem, start: Start) -> tuple[Array, Array]:
     return u, v
 
 
-def _evaluate(problem: Problem, at: Fitted, rates: Rates | None = None) -> Point:
-    """Scale the rows, then the columns, to their margins. That alone settles thin nodes."""
+def _evaluate(
+    problem: Problem, at: Fitted, rates: Rates | None = None, is_settled: bool = False
+) -> Point:
+    """Scale the rows, then the columns, to their margins. That alone settles thin nodes.
+
+    Under ticks it doubles the cost, so a point that `is_settled` goes without.
+    """
     margins, effects, gamma, u, v = problem.margins, problem.effects, at.gamma, at.u, at.v
     if problem.risk is None:
         rates = rates or rates_at(problem.design, problem.exposure, gamma)
@@ -194,7 +198,8 @@ def _evaluate(problem: Problem, at: Fitted, rates: Rates | None = None) -> Point
         level = -system.rows.sum()
     else:
         rates = rates if isinstance(rates, TickRates) else TickRates(problem.risk, gamma)
-        system = TickSystem(rates, problem.exposure, u, v, effects).balanced_to(margins)
+        system = TickSystem(rates, problem.exposure, u, v, effects)
+        system = system.with_margins() if is_settled else system.balanced_to(margins)
         level = -problem.exposure @ np.log(system.totals + (problem.exposure == 0))
     u, v = system.u, system.v
     logs = margins.rows @ np.log(u + (margins.rows == 0))
@@ -231,7 +236,7 @@ def _line_search(problem: Problem, point: Point, step: Step) -> tuple[Point, flo
     rounding = 1e-12 * (abs(point.objective) + 10 * problem.margins.total)
     for _ in range(_MAX_HALVINGS):
         same_rates = None if step.gamma.any() else point.rates
-        trial = _evaluate(problem, step.taken(point, length), same_rates)
+        trial = _evaluate(problem, step.taken(point, length), same_rates, step.is_small)
         if np.isfinite(trial.objective) and trial.objective >= point.objective - rounding:
             return trial, length
         length /= 2
