@@ -10,6 +10,7 @@ from dcnet._base.errors import InputError, counted, first_few
 from dcnet._base.groups import gather
 from dcnet._data.dyads import with_fill
 from dcnet._data.network import Network
+from dcnet._design.additive import degrees_add_up
 from dcnet._design.identify import identify
 from dcnet._design.layout import Layout, lay_out, require_room
 from dcnet._design.lookbacks import history_terms, in_own_units
@@ -109,7 +110,7 @@ def build_from_formula(network: Network, formula: Formula) -> Built:
     """Evaluate a formula on the network's types and exceptions."""
     options, formula = network.options, in_own_units(formula, network.labels.clock)
     widths, history, complete = history_terms(network, formula)
-    layout = lay_out(network, history)
+    layout = lay_out(network, history, additive=degrees_add_up(network, formula, history))
 
     def rows(variables: Any) -> Rows:
         return Rows({k: _values(network, layout, formula, k) for k in variables}, layout.weights)
@@ -291,10 +292,11 @@ def _finish(
     columns: list[Column],
     formula: Formula | None = None,
 ) -> Built:
-    design, names = PairDesign(layout.index, layout.pieces.with_z(z)), [x.name for x in columns]
+    names = [x.name for x in columns]
     reads = [formula.read_by(column.factors) if formula else [] for column in columns]
     of_history = np.array([{x.source for x in own} == {"history"} for own in reads], bool)
     of_degrees = np.array([any(x.is_degree for x in own) for own in reads], bool)
+    design, event_z = layout.design(z, event_z, of_degrees)
     found = identify(design, network, event_z, of_history, of_degrees)
     kept, absorbed, collinear = (
         tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
@@ -308,6 +310,6 @@ def _finish(
         )
     scaling = found.scaling
     if not found.kept.all():
-        design = replace(design, pieces=design.pieces.with_z(z[found.kept]))
+        design = design.with_terms(found.kept)
         scaling, event_z = scaling.take(found.kept), event_z[found.kept]
     return Built(replace(design, pieces=design.pieces.compact()), event_z, scaling, terms)

@@ -89,7 +89,7 @@ def _given_ticks(
     """The same for which pair each event falls on, given its time and perhaps its sender."""
     events, design, n_failed = held_out.events, held_out.design, 0
     directions = design.index.directions(*np.divmod(keys, design.index.shape[1]))
-    listed = [(i, j, design.of_pairs(i, j, slots)[0]) for i, j, slots in directions]
+    listed = [(i, j, design.listed(i, j, slots)) for i, j, slots in directions]
     chances, by_dyad = np.zeros(len(events)), np.zeros(len(keys))
 
     def add(fit: Fitted, cell: Interval, share: float) -> None:
@@ -103,9 +103,8 @@ def _given_ticks(
         rates = fit.of_events(events[rows], held_out.z[:, rows])
         chances[rows] += share * rates * reciprocal(system.totals)[risk.of_events]
         for i, j, pieces in listed:
-            pieces = pieces.within(cell.needs)
-            exposure = risk.ticks.ranges(i, pieces).within(system.jumps) * pieces.weight
-            by_dyad[:] += share * fit.factors(i, j) * pieces.masses(fit.gamma, exposure)
+            masses = risk.ticks.masses(i, pieces.within(cell.needs), fit.gamma, system.jumps)
+            by_dyad[:] += share * fit.factors(i, j) * masses
 
     flat = Fitted(
         np.zeros(held_out.n_terms), np.ones(held_out.shape[0]), np.ones(held_out.shape[1])

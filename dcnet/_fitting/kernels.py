@@ -12,6 +12,8 @@ from scipy import special
 
 from dcnet._base.aliases import Array, Window
 from dcnet._base.groups import gather
+from dcnet._fitting.degree_rates import listed_moments, rates_at
+from dcnet._pairs.degrees import ListedPieces
 from dcnet._pairs.design import PairDesign
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.rates import Rates
@@ -109,7 +111,19 @@ class Weighting:
 
     def rates(self, design: PairDesign, gamma: Array) -> Rates:
         """The mean rates under this weight, without the effects."""
-        return Rates.at(self.design(design), self.exposure(design.pieces), gamma)
+        return rates_at(self.design(design), self.exposure(design.pieces), gamma)
+
+    def masses(self, pieces: Pieces, gamma: Array) -> Array:
+        """The integral of the weight times ``exp(z'gamma)`` for each slot or listed pair."""
+        if isinstance(pieces, ListedPieces):
+            return self.moments(pieces, gamma)[0]
+        return pieces.masses(gamma, self.exposure(pieces))
+
+    def moments(self, pieces: Pieces, gamma: Array) -> tuple[Array, Array]:
+        """The same, and the same times z."""
+        if isinstance(pieces, ListedPieces):
+            return listed_moments(pieces, gamma, self._at_breaks(np.asarray(pieces.breaks)))
+        return pieces.moments(gamma, self.exposure(pieces))
 
     def exposure(self, pieces: Pieces) -> Array:
         """The integral of the weight over each piece."""

@@ -163,8 +163,7 @@ class Sample:
 
     def with_terms(self, kept: Array) -> Sample:
         """The sample under a model that has only the marked terms."""
-        pieces = replace(self.design.pieces, values=self.design.pieces.values[kept])
-        design = replace(self.design, pieces=pieces)
+        design = self.design.with_terms(kept)
         return replace(
             self,
             z=self.z[kept],

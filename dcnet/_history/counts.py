@@ -136,8 +136,10 @@ def require_pieces(count: int, side: int | None) -> None:
         f"The history, in {count:,} pieces,",
         "Use a width or bins in place of a smooth transform, or fewer events."
         if side is None
-        else "With popularity() or activity(), each event changes all pairs of a node. Use fewer "
-        'nodes or events, a coarser time_step=, a width for a half-life, or risk_set="dyads".',
+        else "With popularity() or activity(), each event changes all pairs of a node. That is "
+        "cheap only if they are terms of their own, with no interaction and no transform that "
+        "learns from the data, for counts of events between nodes of few kinds that stay the same. "
+        'Or use fewer events, a coarser time_step=, a width for a half-life, or risk_set="dyads".',
     )
 
 

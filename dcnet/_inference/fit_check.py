@@ -57,7 +57,7 @@ class _Counts:
 def _cell_counts(
     sample: Sample, cells: list[Interval], spec: Spec, pairs: tuple[Array, Array]
 ) -> Iterator[_Counts]:
-    pieces = sample.design.of_pairs(*pairs, sample.design.index.slots(*pairs))[0]
+    pieces = sample.design.listed(*pairs, sample.design.index.slots(*pairs))
     for cell, fit, converged in cell_fits(sample, cells, spec):
         margins, by_pair = sample.local(cell).margins, np.zeros(len(pairs[0]))
         fitted = np.zeros(sample.shape[0]), np.zeros(sample.shape[1])
@@ -65,7 +65,7 @@ def _cell_counts(
             design = fit.point.rates.design.within(cell.needs)
             fitted = fit.margins(cell.rates(design, fit.gamma).matrix)
             own = pieces.within(cell.needs)
-            by_pair = own.masses(fit.gamma, cell.exposure(own))
+            by_pair = cell.masses(own, fit.gamma)
             by_pair *= fit.factors(*pairs) * cell.length
         observed, expected = (
             np.concatenate([side_counts(sample, cell, sums, side) for side in (0, 1)])

@@ -103,8 +103,9 @@ def _regress_blocks(blocks: Blocks, null: Solution) -> tuple[Absorbed, Array]:
     columns = (columns[:, None] * blocks.receivers.marks.T).reshape(blocks.size, -1)
     a, b = point.system.solve(rows, columns, tolerance=1e-8)
     cross = -projection.against((rows, columns)).T
-    for k, values in enumerate(point.rates.z_matrix.values):
-        cross[:, k] += blocks.totals(point, PairMatrix(matrix.index, values))
+    for k, marks in enumerate(blocks.receivers.marks.T):
+        sums = point.u * point.rates.z_matrix.row_sums(point.v * marks)
+        cross[k :: blocks.receivers.size] += blocks.senders.sum(sums).T
     slopes = cross @ null.spectrum.inverse
     return Absorbed(a - slopes @ projection.a, b - slopes @ projection.b), slopes
 
@@ -212,9 +213,9 @@ def _influences(
     for i, j, all_pieces in block.directions():
         pieces, own = all_pieces.within(plain.needs), blocks.of_pairs(i, j)
         factors = part.balanced.factors(i, j) * own.spread(part.factors)
-        mass, first = (x * factors for x in pieces.moments(gamma, weighting.exposure(pieces)))
+        mass, first = (x * factors for x in weighting.moments(pieces, gamma))
         means += influence(i, j, mass, first)
-        mass = pieces.masses(gamma, plain.exposure(pieces)) * factors
+        mass = plain.masses(pieces, gamma) * factors
         one = replace(part.shares.leverage(i, j, mass), terms=mass * own.spread(per_observed))
         leverage = leverage + one
     return UnitInfluences(sums, means, leverage)

@@ -169,7 +169,8 @@ def covariates(
     slots = sample.design.index.slots(pairs.sender, pairs.receiver)
     before = pieces.timeline.row_at(slots, _on_breaks(sample, pairs).time, just_before=True)
     continues = (before >= 0) & (feedback.setting[before] == feedback.setting[piece])
-    continues &= not feedback.fades  # a piece has only a stand-in for a count that fades
+    # A piece has only a stand-in for a count that fades, and not what its nodes add.
+    continues &= not (feedback.fades or sample.design.degrees)
     z[:, continues] = pieces.z_of(before[continues])
     if len(rows := np.flatnonzero(~continues & (piece >= 0))):
         new = pairs[rows]

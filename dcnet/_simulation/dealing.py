@@ -117,7 +117,7 @@ class BySender:
 def _is_even(sample: Sample, events: EventLog, edges: Array, cell: Array) -> Array:
     """Mark the events whose pair has one weight throughout their cell."""
     slots = sample.design.index.slots(events.sender, events.receiver)
-    pieces = sample.design.of_pairs(events.sender, events.receiver, slots)[0]
+    pieces = sample.design.listed(events.sender, events.receiver, slots)
     row, (start, stop) = pieces.owner.listed(), pieces.bounds()
     opens = starts_run(row, pieces.weight) | (start > np.roll(stop, 1))
     row, start, stop = row[opens], start[opens], stop[np.roll(opens, -1)]

@@ -7,6 +7,7 @@ Events that only feed history terms stay where they are. Other covariates stay w
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,17 +15,17 @@ from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
 from dcnet._base.groups import Runs
 from dcnet._base.memory import require_memory
-from dcnet._base.timeline import distinct, order_by, starts_run
+from dcnet._base.timeline import distinct, starts_run
 from dcnet._data.members import in_groups
 from dcnet._data.network import EventLog, Options
 from dcnet._fitting.sample import Sample
 from dcnet._history.counts import Steps
-from dcnet._history.decay import Fading, subdivide
+from dcnet._history.stretches import cut_spans
 from dcnet._pairs.design import PairDesign, PairIndex
 from dcnet._pairs.pieces import Pieces
 from dcnet._simulation.dealing import BySender, ByStep
 from dcnet._simulation.feedback import Feedback
-from dcnet._simulation.stand_ins import at_event_times
+from dcnet._simulation.stand_ins import at_event_times, settled, slot_keys, with_degrees
 
 CELLS = 10
 _LEAST_STEPS = 4
@@ -99,8 +100,10 @@ class Placebo:
         slots = spans.owner.listed()
         i, j = (side[slots].astype(np.int64) for side in index.stand_ins())
         pairs = i * index.shape[1] + j
-        keys = [np.where((slots < index.n_cells) & (x.side is None), -1, pairs) for x in history]
-        span, start, stop, counts = _cut(sample, history, keys)
+        cut = partial(cut_spans, axis=sample.axis, instants=distinct(events.time))
+        keys = slot_keys(design, history, slots, pairs)
+        span, start, stop, counts = cut(history, keys, np.array(spans.bounds()))
+        counts = settled(design, history, counts)
         dates = np.empty(0) if index.presence is None else index.presence.dates
         breaks, codes = np.unique(np.concatenate([start, stop, dates]), return_inverse=True)
         z = _defined(feedback, span, counts) / scaling.scale[:, None]
@@ -109,7 +112,11 @@ class Placebo:
         pieces = Pieces(z, spans.weight[span], owner, bounds, breaks).compact()
         z = self._read(history, events) / scaling.scale[:, None]
         z -= scaling.offsets(events.sender, events.receiver)
-        return replace(sample, design=replace(design, pieces=pieces), z=z)
+        sample = replace(sample, design=PairDesign(index, pieces), z=z)
+        if design.degrees is None:
+            return sample
+        first = feedback.setting[span[0]], np.array([own[0] for own in counts])
+        return replace(sample, design=with_degrees(sample, feedback, history, first, cut))
 
     def covariates(self, times: Array, pairs: EventLog) -> Array:
         """The user's covariates of some pairs at risk, if `events` had these times."""
@@ -120,7 +127,8 @@ class Placebo:
         bare, keys = self.bare, pairs.sender * self.bare.shape[1] + pairs.receiver
         slots = bare.design.index.slots(pairs.sender, pairs.receiver)
         span = bare.design.pieces.timeline.row_at(slots, bare.before_end(pairs.time))
-        return _defined(self.feedback, span, [steps.at(keys, pairs.time) for steps in history])
+        counts = [steps.at(keys, pairs.time) for steps in history]
+        return _defined(self.feedback, span, settled(bare.design, history, counts))
 
     def _moved(self, times: Array) -> tuple[Sample, Feedback]:
         """Both with the events at these times, and nothing else changed."""
@@ -178,46 +186,11 @@ def _with_exceptions(design: PairDesign, history: list[Steps]) -> tuple[PairDesi
     index = PairIndex(*old.types, exceptions, old.one_mode, old.presence)
     i, j = np.divmod(exceptions, n)
     cells, of_cells = design.pieces.of_slots(np.arange(old.n_cells))
-    own, of_own = design.of_pairs(i, j, old.slots(i, j))
+    own, of_own = design.without_degrees().of_pairs(i, j, old.slots(i, j))
     slots = np.append(cells.owner.listed(), old.n_cells + own.owner.listed())
     span = np.hstack([np.asarray(x.span) for x in (cells, own)])
     kept = (span[1] > span[0]) & (index.pair_counts()[slots] > 0)
     source = np.append(of_cells, of_own)[kept]
     pieces = design.pieces.take(source)
     pieces = replace(pieces, owner=Runs(slots[kept], index.n_slots), span=span[:, kept])
-    return PairDesign(index, pieces), source
-
-
-def _cut(
-    sample: Sample, history: list[Steps], keys: list[Array]
-) -> tuple[Array, Array, Array, list[Array]]:
-    """Cut the spans as a layout does: each piece's span, start and stop, and each term's values."""
-    axis, (opens, closes) = sample.axis, sample.design.pieces.bounds()
-    cuts = [(np.arange(len(opens)), opens), (np.arange(len(opens)), closes)]
-    for steps, own in zip(history, keys, strict=True):
-        span, time = steps.cuts(own, axis, distinct(sample.events.time))
-        is_inside = (time > opens[span]) & (time < closes[span])
-        cuts.append((span[is_inside], time[is_inside]))
-    span, time = (np.concatenate(parts) for parts in zip(*cuts, strict=True))
-    span, time = span[order := order_by(span, time)], time[order]
-    first = np.flatnonzero((np.diff(span) == 0) & (np.diff(axis.elapsed(time)) > 0))
-    span, start, stop = span[first], time[first], time[first + 1]
-    counts = [x.at(own[span], start) for x, own in zip(history, keys, strict=True)]
-    fading = {
-        k: Fading(counts[k], own.half_life, own.levels)
-        for k, own in enumerate(x.lookback for x in history)
-        if own.half_life is not None and own.levels is not None
-    }
-    if fading:
-        parent, start, stop, faded = subdivide(start, stop, [*fading.values()], axis)
-        seen = axis.elapsed(stop) > axis.elapsed(start)
-        parent, start, stop = parent[seen], start[seen], stop[seen]
-        span, counts = span[parent], [x[parent] for x in counts]
-        for k, values in zip(fading, faded, strict=True):
-            counts[k] = values[seen]
-    for k, steps in enumerate(history):
-        if steps.lookback.grows:
-            middle = (start + stop) / 2
-            counts[k] = steps.of_rows(steps.rows_at(keys[k][span], start), middle)
-            counts[k] += (middle % 1 - 0.5) * axis.stepped
-    return span, start, stop, counts
+    return replace(design, index=index, pieces=pieces), source

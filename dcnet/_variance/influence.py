@@ -151,7 +151,7 @@ class Influence:
             assert isinstance(self.weighting, Kernel)
             weightings.append(self.weighting.corrected)
         for weighting in weightings:
-            mass, first = pieces.moments(self.fitted.gamma, weighting.exposure(pieces))
+            mass, first = weighting.moments(pieces, self.fitted.gamma)
             index = weighting.design(design).index if design else None
             fields.append(Field(mass, first, self.fitted, self.absorbed, index))
         return self._parts(fields)

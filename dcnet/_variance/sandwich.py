@@ -24,7 +24,7 @@ def sandwich(
     tally: Tally, local: Local, zt: Array, influence: Influence, rates: Sequence[Rates]
 ) -> Covariance:
     """Tally the influences of the local events, whose residualised covariates are `zt`."""
-    if influence.clock:  # the table does not give the means, so the dyads are listed
+    if influence.clock or tally.sample.design.degrees:  # the table does not give the dyads' means
         sample, most = tally.sample, None if tally.reads_ends else max(MAX_CORRECTED_DYADS, 1)
         if (key := (tally.kinds, most)) not in sample.memo:
             sample.memo[key] = list(list_units(sample, tally.kinds, most=most))

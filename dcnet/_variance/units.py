@@ -139,7 +139,7 @@ def _list_dyads(sample: Sample, budget: int, most: int | None) -> Iterator[Liste
             inside,
             gather(sample.z, rows),
             Groups(unit, len(own)),
-            tuple(sample.design.of_pairs(*one)[0] for one in index.directions(i, j)),
+            tuple(sample.design.listed(*one) for one in index.directions(i, j)),
         )
 
 
@@ -177,7 +177,7 @@ def unlisted_means(
 ) -> list[tuple[Array, Influence]]:
     """The `fits` that a tally needs beside `list_units`: none if that lists every dyad.
 
-    Under Cox's baseline the table does not give the means, so the drawn dyads must do.
+    Under Cox's baseline or with degrees, the table gives no means, so the drawn dyads must do.
     """
     fits = [(x, y) for x, y in zip(mixings, influences, strict=False) if not y.clock]
-    return [] if lists_every_dyad(sample) else fits
+    return [] if lists_every_dyad(sample) or sample.design.degrees else fits

@@ -222,9 +222,3 @@ def test_a_users_own_name_wins(name):
 def test_errors(term, message):
     with pytest.raises(InputError, match=message):
         model(term)
-
-
-def test_degrees_that_need_too_much_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("dcnet._base.memory.available_memory", lambda: 1e8)
-    with pytest.raises(InputError, match="each event changes all pairs of a node"):
-        model("popularity(0.1)", make_events(200, 3000))
