@@ -124,20 +124,27 @@ def memory_kinds(run):
 
 def ties_fit(rng, n, truth, drift):
     model = lasting_ties(n, truth, rng, drift).model(formula())
-    overall, by_term = pvalues(model, FOR_POWER if any(truth) else FOR_SIZE, rng)
-    found = {"all terms": overall, "inertia": by_term[0], "reciprocity": by_term[1]}
-    return {name: pvalue <= 0.05 for name, pvalue in found.items()}
+    return {"rejected": pvalues(model, FOR_POWER if any(truth) else FOR_SIZE, rng)[0] <= 0.05}
 
 
 def memory(run):
     none, both = (0.0, 0.0), (0.4, 0.3)
-    designs = [(300, none, 0.0), (50, none, DRIFT), (50, none, 2 * DRIFT)]
-    designs += [(50, both, 0.0), (300, both, 0.0), (50, (0.7, 0.0), 0.0)]
+    designs = [(50, both, 0.0), (300, both, 0.0)]
+    designs += [(50, none, DRIFT), (50, none, 2 * DRIFT), (300, none, 0.0)]
     return [
         {"nodes": n, "memory": f"{truth[0]:g}, {truth[1]:g}", "drift": f"{drift:g}"}
-        | {k: percent(x) for k, x in run(ties_fit, n, truth, drift).items()}
+        | {"rejected": percent(run(ties_fit, n, truth, drift)["rejected"])}
         for n, truth, drift in designs
     ]
+
+
+def terms_fit(rng):
+    by_term = pvalues(lasting_ties(50, (0.7, 0.0), rng).model(formula()), FOR_SIZE, rng)[1]
+    return {"inertia, 0.7": by_term[0] <= 0.05, "reciprocity, 0": by_term[1] <= 0.05}
+
+
+def memory_terms(run):
+    return [{"term, truth": k, "rejected": percent(x)} for k, x in run(terms_fit).items()]
 
 
 def _real_model(data):
