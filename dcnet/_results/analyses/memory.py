@@ -16,8 +16,8 @@ from dcnet._simulation.placebo import Placebo
 _FEW_MOVED = 0.25
 _READING = (
     f"The estimate is the uncorrected pooled one, and the placebo is the mean of {REFITS} refits. "
-    "Their excess understates memory, most of all in a sparse network. The p-values and directions "
-    "rest on the terms' values at the events, which tell more."
+    "Their excess understates memory, and can even have the wrong sign. The p-values and "
+    "directions rest on the terms' values at the events, which tell more."
 )
 
 
