@@ -17,7 +17,8 @@ from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.system import NodeSystem, Projection
 from dcnet._pairs.rates import Rates
 
-_ROUGHEST, _FINEST = 0.1, 1e-9
+# The finest projection must still tell a direction with no information from one with a little.
+_ROUGHEST, _FINEST = 0.1, 1e-12
 # A system is solved again if its step turns out to need this many times the precision.
 _SLACK = 3.0
 # In log rates: a step that changes little, and a node's move beyond Newton's reach.

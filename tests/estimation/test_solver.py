@@ -1,6 +1,7 @@
 """The solver's shortcuts give the numbers of plain sums and of a far finer tolerance."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dcnet._base import ranges
@@ -49,3 +50,19 @@ def test_rates_that_differ_a_trillionfold_leave_no_trace_of_the_start(short, mon
     res = model.fit(times=[0.45, 0.5], bandwidth=0.05)
     np.testing.assert_allclose(res.params.loc[[0.5]], exact.params, atol=2e-6)
     np.testing.assert_allclose(res.bse.loc[[0.5]], exact.bse, atol=2e-6)
+
+
+@allow_thin
+@pytest.mark.parametrize(("seed", "bandwidth"), [(1, 0.07), (36, 0.15)])
+def test_the_solver_stops_where_classes_almost_never_meet(seed, bandwidth):
+    """Coefficients run to infinity. On these two networks, a rougher projection makes it circle."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.choice([8, 20, 60, 150]), rng.choice([60, 200, 800])
+    g = np.append([0, 1, 2], rng.integers(3, size=n)[3:])
+    rates = np.outer(*rng.lognormal(0, rng.choice([0.5, 1.5, 2.5]), (2, n)))
+    rates *= np.where(g[:, None] == g, 1 - np.eye(n), rng.choice([0.5, 0.02, 0.001]))
+    i, j = np.divmod(rng.choice(n * n, m, p=rates.ravel() / rates.sum()), n)
+    events = pd.DataFrame({"sender": i, "receiver": j, "time": rng.random(m)})
+    nodes = pd.DataFrame({"node": range(n), "g": np.array(list("abc"))[g]})
+    res = model_of("~ g_i:g_j", events, nodes).fit(times=4, bandwidth=bandwidth)
+    assert res.converged.all() and res.pooled().converged
