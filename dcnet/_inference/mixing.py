@@ -194,9 +194,15 @@ def _influences(
     (per_observed, per_expected), plain = totals, part.weighting
     weighting = plain.corrected if corrects and isinstance(plain, Kernel) else plain
 
+    lowered = -per_expected[:, None]
+    absorbed = Absorbed(part.absorbed.a * lowered, part.absorbed.b * lowered)
+
     def influence(i: Array, j: Array, mass: Array, first: Array) -> Array:
-        values = part.absorbed.of_pairs(i, j) * mass + part.slopes @ first[blocks.kept]
-        values *= -per_expected[:, None]
+        """`first` has the mass times each term that the null keeps."""
+        values = absorbed.of_pairs(i, j)
+        values *= mass
+        if len(first):
+            values += (part.slopes * lowered) @ first
         own = blocks.of_pairs(i, j).listed()
         values[own, np.arange(len(i))] += mass * per_observed[own]
         return values
@@ -204,7 +210,8 @@ def _influences(
     events = block.events[rows := plain.rows(block.events.time)]
     weights = events.weighted(weighting.weights(events.time))
     sums = block.sum(
-        rows, influence(events.sender, events.receiver, weights, block.z[:, rows] * weights)
+        rows,
+        influence(events.sender, events.receiver, weights, block.z[blocks.kept, rows] * weights),
     )
     if block.units.kind == "team":
         mass = block.sum(rows, events.weighted(plain.weights(events.time)))
@@ -213,8 +220,11 @@ def _influences(
     for i, j, all_pieces in block.directions():
         pieces, own = all_pieces.within(plain.needs), blocks.of_pairs(i, j)
         factors = part.balanced.factors(i, j) * own.spread(part.factors)
-        mass, first = (x * factors for x in weighting.moments(pieces, gamma))
-        means += influence(i, j, mass, first)
+        if blocks.kept.any():
+            mass, first = weighting.moments(pieces, gamma)
+            means += influence(i, j, mass * factors, first[blocks.kept] * factors)
+        else:
+            means += influence(i, j, weighting.masses(pieces, gamma) * factors, np.empty(0))
         mass = plain.masses(pieces, gamma) * factors
         one = replace(part.shares.leverage(i, j, mass), terms=mass * own.spread(per_observed))
         leverage = leverage + one
@@ -237,7 +247,7 @@ def _mixing(
     totals = reciprocal(observed) * known, reciprocal(expected) * known
     tally = tally_for(sample, spec, blocks.size)
     estimate = np.log(np.where(known, observed * totals[1], np.nan)) - drift * totals[1]
-    for block in list_units(sample, tally.kinds, 8 * blocks.size):
+    for block in list_units(sample, tally.kinds, 32 * blocks.size):
         each = (_influences(block, blocks, part, totals, corrects) for part in parts)
         found = sum(each, next(each)).mapped(partial(_symmetric, sample, blocks))
         estimate += (corrects and block.units.kind == tally.kinds[0]) * found.sums.sum(axis=1)

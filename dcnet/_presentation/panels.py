@@ -73,6 +73,33 @@ def tidy(ax: Axes) -> None:
     ax.tick_params(labelsize=SMALL)
 
 
+def level_line(ax: Axes, level: float, **style: Any) -> None:
+    """A horizontal line. `axhline` would rescale every panel that shares this one's axes."""
+    from matplotlib.lines import Line2D
+
+    ax.add_line(Line2D([0, 1], [level, level], transform=ax.get_yaxis_transform(), **style))
+
+
+def freeze(fig: Any) -> None:
+    """Spare matplotlib from working out the ticks of a finished figure again and again.
+
+    It does so for each label, title and spine that it places.
+    """
+    from matplotlib import dates, ticker
+
+    for ax in fig.axes:
+        if isinstance(formatter := ax.xaxis.get_major_formatter(), dates.ConciseDateFormatter):
+            fixed = ticker.FixedFormatter(formatter.format_ticks(ticks := ax.get_xticks()))
+            fixed.set_offset_string(formatter.get_offset())
+            ax.xaxis.set_major_locator(ticker.FixedLocator(ticks))
+            ax.xaxis.set_major_formatter(fixed)
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
+        for spine in ax.spines.values():
+            spine.set_in_layout(False)
+
+
 def time_values(times: pd.Index) -> Array:
     """Times as matplotlib draws them: dates on the local clock, durations in days."""
     if isinstance(times, pd.PeriodIndex):
@@ -127,6 +154,10 @@ class Curve:
 
     def draw(self, ax: Axes, color: str, label: str, style: str = "-") -> None:
         x, known = time_values(self.times), np.isfinite(self.estimate)
+        if x.dtype.kind == "M" and not ax.xaxis.have_units():
+            # Each panel that learnt of dates after the first was drawn would rescale them all.
+            for other in ax.get_shared_x_axes().get_siblings(ax):
+                other.xaxis.update_units(x)
         ax.fill_between(x, self.lower, self.upper, where=known, color=color, alpha=0.2, linewidth=0)  # type: ignore[arg-type]
         ax.plot(x, self.estimate, style, color=color, linewidth=1.4, label=plot_text(label))
         alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]

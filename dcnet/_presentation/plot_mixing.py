@@ -13,6 +13,7 @@ from dcnet._presentation.panels import (
     figure_for,
     given_axes,
     legend,
+    level_line,
     panels,
     time_axis,
     title,
@@ -37,7 +38,7 @@ def plot_mixing_curves(frame: pd.DataFrame, attribute: str, band: str, ax: Any, 
         fig = panel.figure
     for block, panel in axes.items():
         curve = curves[block]
-        panel.axhline(0, color="0.6", linewidth=0.6)
+        level_line(panel, 0, color="0.6", linewidth=0.6)
         curve.draw(panel, COLORS[0], f"estimate, {band}")
         curve.shade_gaps(panel, np.isnan(curve.estimate))
         time_axis(panel, curve.times, small=True)

@@ -11,7 +11,7 @@ from typing import Any
 from dcnet._base.aliases import FilePath
 from dcnet._base.atomic import write_atomically
 from dcnet._base.errors import InputError
-from dcnet._presentation.panels import OFFSCREEN
+from dcnet._presentation.panels import OFFSCREEN, freeze
 from dcnet._version import __version__
 
 _PAGE = """<!DOCTYPE html>
@@ -47,8 +47,12 @@ img {{ max-width: 100%; height: auto; }}
 
 def image(draw: Callable[..., Any], description: str) -> str:
     """A figure as an HTML element."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     buffer, figure = io.BytesIO(), draw(fig=OFFSCREEN)
-    figure.savefig(buffer, format="png", dpi=150)
+    freeze(figure)
+    figure.set_dpi(150)
+    FigureCanvasAgg(figure).print_png(buffer)  # savefig would draw twice
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<img src="{source}" alt="{description}" width="{100 * figure.get_figwidth():.0f}">'
 
