@@ -24,7 +24,7 @@ def band_maxima(
     n_terms = workers.shared.n_terms
     maxima = np.zeros((n_terms, _BAND_DRAWS), dtype=np.float32)
     terms = np.arange(n_terms) if lasting is None else np.flatnonzero(~lasting.constant)
-    if spec.is_static or not len(terms) or (lasting is not None and not lasting.converged):
+    if spec.is_static or not len(terms):
         return maxima
     curves = Curves.at(workers, times, spec, joint)
     covariances = curves.over_time(terms, None if lasting is None else lasting.changes)

@@ -23,7 +23,7 @@ from dcnet._base.memory import require_memory
 from dcnet._base.parallel import Workers
 from dcnet._base.timeline import distinct, expand_ranges, row_codes
 from dcnet._data.network import EventLog
-from dcnet._estimation.pooled import estimate_pooled
+from dcnet._estimation.lasting.fit import pooled_fit
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._simulation.dealing import BySender, ByStep, weights_at
@@ -210,7 +210,9 @@ def net_of_others(rows: Array, by_dyad: Array) -> Array:
 def _refits(placebo: Placebo, seeds: Array, spec: Spec) -> Iterator[Array]:
     for seed in seeds:
         sample = placebo.draw(np.random.default_rng(seed))
-        yield estimate_pooled(Workers(sample, progress=False), sample, spec).estimates.raw
+        yield pooled_fit(
+            Workers(sample, progress=False), replace(spec, bias_correction=False)
+        ).estimates.raw
 
 
 def placebo_estimates(

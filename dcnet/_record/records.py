@@ -7,10 +7,9 @@ from functools import cache, cached_property, partial
 
 from dcnet._base.aliases import Array
 from dcnet._base.errors import InputError
-from dcnet._base.parallel import Workers
 from dcnet._design.build import Terms
 from dcnet._estimation.estimates import Estimates
-from dcnet._estimation.lasting.correction import Memory
+from dcnet._estimation.lasting.correction import PLACEBO_CELLS, Memory
 from dcnet._estimation.lasting.fit import JointFit
 from dcnet._estimation.lasting.record import Lasting
 from dcnet._estimation.node_effects import NodeEstimates
@@ -56,14 +55,13 @@ class ModelRecord:
         """The one whose settings are those of the pieces of `sample_for`."""
         return self.feedback if baseline == "smooth" or self.feedback is None else self._for_cox[1]
 
-    def joint_fit(self, workers: Workers, spec: Spec, constant: Array) -> JointFit:
-        """The workers share the sample for this baseline."""
-        feedback, memory = self.feedback_for(spec.baseline), None
-        if feedback is not None and workers.shared.ties and spec.bias_correction:
-            options = self.description.options
-            placebo = cache(partial(Placebo.of, workers.shared, feedback, options, spec.baseline))
-            memory = Memory(feedback.history_terms, lambda rng: placebo().draw(rng))
-        return JointFit(workers, spec, constant, memory)
+    def memory_for(self, baseline: str) -> Memory | None:
+        """What corrects history terms beside pair effects. It does no work until it draws."""
+        if (feedback := self.feedback_for(baseline)) is None:
+            return None
+        given = self.sample_for("A placebo", baseline), feedback, self.description.options, baseline
+        placebo = cache(partial(Placebo.of, *given, usual=PLACEBO_CELLS))
+        return Memory(feedback.history_terms, lambda rng: placebo().draw(rng))
 
     @cached_property
     def _for_cox(self) -> tuple[Sample, Feedback]:
@@ -86,8 +84,8 @@ class PooledMixing:
 class Derived:
     """The parts of a fit that are computed once, on demand. They are saved, and outlive the data.
 
-    `node_effects` has the default effects of each side, 0 for senders and 1 for receivers. Only
-    the `joint` fit is not saved.
+    `node_effects` has the default effects of each side, 0 for senders and 1 for receivers. The
+    `joint` fit, and the `sample` that holds its results, are not saved.
     """
 
     pooled: Pooled | None = None
@@ -98,6 +96,7 @@ class Derived:
     method_notes: list[str] | None = None
     node_effects: dict[int, NodeEstimates] = field(default_factory=dict)
     joint: JointFit | None = None
+    sample: Sample | None = None
 
 
 @dataclass(frozen=True)
@@ -122,12 +121,18 @@ class FitRecord:
     def sample(self, purpose: str) -> Sample:
         """The same as fits at single times read it: with what lasts held fixed."""
         sample = self.free_sample(purpose)
-        return sample if self.lasting is None else self._held
+        if self.has_failed:
+            raise InputError(
+                f"{purpose} needs the fit over all times, which did not converge. Fit again with a "
+                "larger maxiter or a wider bandwidth."
+            )
+        if self.lasting is not None and self.derived.sample is None:
+            self.derived.sample = self.lasting.apply(sample)
+        return self.derived.sample or sample
 
-    @cached_property
-    def _held(self) -> Sample:
-        assert self.lasting is not None
-        return self.lasting.apply(self.free_sample("This"))
+    @property
+    def has_failed(self) -> bool:
+        return self.lasting is not None and not self.lasting.converged
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from dcnet._base.parallel import Workers
 from dcnet._estimation.activity import activity_path
 from dcnet._estimation.curves import Joint
 from dcnet._estimation.estimates import Estimates, estimate_path
+from dcnet._estimation.lasting.fit import JointFit, pooled_fit
 from dcnet._estimation.lasting.path import lasting_path
 from dcnet._estimation.node_effects import NodeEstimates, Request, baseline_path, node_effect_path
-from dcnet._estimation.pooled import Pooled, estimate_pooled
+from dcnet._estimation.pooled import Pooled
 from dcnet._fitting.sample import Sample
 from dcnet._inference.bands import band_maxima
 from dcnet._inference.likelihood import Likelihood, static_likelihood
@@ -46,7 +47,7 @@ class Fit:
         return self.record.model.description
 
     def workers(self, purpose: str) -> Workers:
-        return self.pool or Workers(self.record.sample(purpose))
+        return self.workers_on(self.record.sample(purpose))
 
     def workers_on(self, sample: Sample) -> Workers:
         """The same workers, sharing another sample."""
@@ -66,7 +67,7 @@ class Fit:
             return ()
         if derived.joint is None:
             workers = self.free_workers(purpose)
-            derived.joint = record.model.joint_fit(workers, record.spec, record.lasting.constant)
+            derived.joint = JointFit(workers, record.spec, record.lasting.constant)
         return derived.joint.influences(record.sample(purpose))
 
     def band_maxima(self) -> Array:
@@ -85,11 +86,7 @@ class Fit:
         derived = self.record.derived
         if derived.pooled is None:
             workers, spec = self.free_workers("pooled()"), self.record.spec
-            if workers.shared.ties:
-                every = np.ones(workers.shared.n_terms, dtype=bool)
-                derived.pooled = self.record.model.joint_fit(workers, spec, every).pooled
-            else:
-                derived.pooled = estimate_pooled(workers, workers.shared, spec)
+            derived.pooled = pooled_fit(workers, spec, self.record.model.memory_for(spec.baseline))
             found = derived.pooled.estimates
             for problem in (
                 problems.pooled_problems(self.description, derived.pooled) if warns else ()
@@ -147,7 +144,7 @@ class Fit:
         """A stored row if there is one, or else a new solution."""
         record, axis = self.record, self.description.axis
         gaps = np.abs(axis.step_at(record.grid) - axis.step_at(np.array(time)))
-        if gaps.min() <= 1e-9 * np.ptp(axis.window) or record.spec.is_static:
+        if gaps.min() <= 1e-9 * np.ptp(axis.window) or record.spec.is_static or record.has_failed:
             return record.estimates[int(gaps.argmin())]
         purpose, times = "A time that is not one of `times`", np.array([time])
         if record.lasting is None:
@@ -209,9 +206,11 @@ class Fit:
 
     def likelihood(self) -> Likelihood | None:
         record, sample = self.record, self.record.model.sample
-        has_one = record.spec.is_static and self.description.has_whole_events
+        has_one = (
+            record.spec.is_static and self.description.has_whole_events and not record.has_failed
+        )
         if record.derived.likelihood is None and has_one and sample is not None:
-            absorbed = 0 if record.lasting is None else int(record.lasting.levelless.sum())
+            absorbed = 0 if record.lasting is None else int(record.lasting.absorbed.sum())
             found = static_likelihood(record.sample("llf"), record.spec)
             record.derived.likelihood = replace(found, n_params=found.n_params - absorbed)
         return record.derived.likelihood
@@ -243,9 +242,11 @@ class Fit:
         """The fit with everything derived that can be, and no events."""
         record = self.record
         if record.model.sample is not None:
-            self.pooled(), self.band_maxima(), self.baseline(), self.method_notes()
+            self.pooled(), self.method_notes()
+        if record.model.sample is not None and not record.has_failed:
+            self.band_maxima(), self.baseline()
             self.crossed_mixing(), self.likelihood()
             for side in record.model.sample.sides:
                 self.node_effects(Request(side, np.arange(record.model.sample.shape[side])))
-        derived = replace(record.derived, joint=None)
+        derived = replace(record.derived, joint=None, sample=None)
         return Fit(replace(record, model=record.model.without_data(), derived=derived))

@@ -55,11 +55,15 @@ class Placebo:
         options: Options,
         baseline: str,
         cells: int | None = None,
+        usual: int = CELLS,
     ) -> Placebo:
-        """`feedback` has the settings of the sample's pieces, whose weights are kept."""
+        """`feedback` has the settings of the sample's pieces, whose weights are kept.
+
+        Without `cells` there are the `usual` number, or fewer if steps are few.
+        """
         axis, events = sample.axis, sample.events
-        most = max(len(axis.steps) // _LEAST_STEPS, 1) if axis.stepped else CELLS
-        edges = axis.edges(cells or min(CELLS, most))
+        most = max(len(axis.steps) // _LEAST_STEPS, 1) if axis.stepped else usual
+        edges = axis.edges(cells or min(usual, most))
         spans, setting = feedback.joined(sample.design.pieces)
         bare = replace(sample, design=replace(sample.design, pieces=spans))
         moves_steps = sample.rich_panel and events.group is None

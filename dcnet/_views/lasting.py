@@ -49,6 +49,12 @@ def lasting_notes(record: FitRecord) -> list[str]:
             f"The pair effects absorb the level of {name_terms(description, lasting.changes)}. "
             f"Each such curve is the change since {description.name_time(lasting.origin)}."
         )
+    if (relative := lasting.levelless & lasting.constant & ~lasting.absorbed).any():
+        notes.append(
+            f"The pair effects absorb a shift that {name_terms(description, relative)} share with "
+            f"{name_terms(description, lasting.absorbed)}. The latter is omitted, and the others "
+            "count from it."
+        )
     if (correction := lasting.correction) is None:
         return notes
     if not correction.history.all():
@@ -60,6 +66,7 @@ def lasting_notes(record: FitRecord) -> list[str]:
         notes.append(
             f"History terms are corrected by the mean of {PLACEBOS} placebos, which have the same "
             "ties and no memory. That centres them on 0 if there is none, but shrinks a true "
-            "effect, by half or more where pairs have few events. test_memory() gives a p-value."
+            "effect: by half or more if memory is long and nodes have few partners. test_memory() "
+            "gives a p-value."
         )
     return notes

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import dcnet
 from tests.oracle import independent_columns
@@ -161,6 +161,24 @@ def test_a_constant_term_that_is_absorbed_has_no_number():
     assert res.params["far"].isna().all() and res.params_raw["far"].isna().all()
     assert_same(res, *glm(table, ["w"]))
     assert "far absorbed" in " ".join(str(res.summary()).split())
+
+
+def test_terms_by_year_count_from_the_last():
+    table = panel().eval("year = time")
+    with pytest.warns(EstimationWarning, match=r"\[2003\]'\) are absorbed"):
+        res = model_of(table, "~ w + far:C(year)").fit(constant=True, **PLAIN)
+    params = glm(table, ["w"], [], ["far"])[0].to_numpy()
+    expected = np.r_[params[0], np.r_[0, params[1:3]] - params[3], np.nan]
+    assert_allclose(res.params.iloc[0], expected, atol=1e-6)
+    assert "count from it" in " ".join(str(res.summary()).split())
+
+
+def test_a_failed_joint_fit_gives_no_rates():
+    with pytest.warns(ConvergenceWarning):
+        res = model_of(table := panel(), "~ x").fit(2, maxiter=1)
+    assert res.params.isna().all().all() and "did not converge" in str(res.summary())
+    with pytest.raises(dcnet.InputError, match="larger maxiter"):
+        res.predict(table)
 
 
 def test_nodes_with_one_partner_identify_nothing():

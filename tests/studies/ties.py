@@ -6,9 +6,10 @@ import pandas as pd
 import dcnet
 from tests.studies.constructions import real_network, shuffled
 from tests.studies.defaults import N_BOOT
+from tests.studies.memory import lasting_ties
 from tests.studies.runner import covers, number, percent
 
-RUNS = 200
+RUNS, HISTORY_RUNS = 200, 100
 STEP, RTA = 0.7, 0.5
 PANELS = [(30, 3), (30, 20), (60, 8), (100, 3), (100, 10)]
 HISTORY = "~ np.log1p(inertia(0.05)) + np.log1p(reciprocity(0.05))"
@@ -137,6 +138,19 @@ def no_memory_fit(rng, name):
 
 def real_tied_history(run):
     return [
-        {"network": name} | _history_row(run(no_memory_fit, name, runs=RUNS))
+        {"network": name} | _history_row(run(no_memory_fit, name, runs=HISTORY_RUNS))
         for name in ("football", "hospital", "enron")
+    ]
+
+
+def memory_fit(rng, n, truth):
+    return _history_figures(lasting_ties(n, truth, rng).model(HISTORY, pair_effects=True), truth)
+
+
+def tied_history(run):
+    return [
+        {"nodes": n, "truth": "{}, {}".format(*truth)}
+        | _history_row(run(memory_fit, n, truth, runs=HISTORY_RUNS))
+        for n in (50, 300)
+        for truth in ((0, 0), (0.4, 0.3))
     ]

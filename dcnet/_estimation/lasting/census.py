@@ -11,8 +11,8 @@ from dcnet._fitting.tied.stack import Stack
 from dcnet._pairs.rates import inner_products
 
 
-def levelless_terms(fit: TiedFit) -> Array:
-    """Mark the terms that have a shift, at all times alike, which the effects can undo."""
+def level_spectrum(fit: TiedFit) -> Spectrum:
+    """The information about shifts of the terms, at all times alike. The effects undo some."""
     system, coordinates = fit.system, fit.system.stack.coordinates
     shifts, total = np.zeros((coordinates.terms.shape[1], len(fit.coordinates))), system.mass.sum()
     for shift, places in zip(shifts, coordinates.terms.T, strict=True):
@@ -25,7 +25,16 @@ def levelless_terms(fit: TiedFit) -> Array:
         spectrum = Spectrum((information + information.T) / 2, total)
         if (spectrum.values > 1e3 * share * total).all():
             break
-    return spectrum.lost_terms
+    return spectrum
+
+
+def redundant_terms(levels: Spectrum, among: Array, total: float) -> Array:
+    """Mark those among some terms whose shift the effects and earlier ones can undo."""
+    kept = among & ~levels.lost_terms
+    for term in np.flatnonzero(among & levels.lost_terms):
+        kept[term] = True
+        kept[term] = Spectrum(levels.information, total, kept).informed.all()
+    return among & ~kept
 
 
 def _singletons(stack: Stack, is_used: Array) -> Array:

@@ -17,6 +17,9 @@ from dcnet._fitting.tied.solver import TiedFit, solve_tied
 from dcnet._fitting.tied.stack import Stack
 
 FOLDS, PLACEBOS = 10, 4
+# More cells leave a placebo more of the memory, which shrinks the estimate. In a single one, it
+# would lose the receivers' drift too, and a sparse network's drift would pass for memory.
+PLACEBO_CELLS = 3
 _TOLERANCE = 1e-5
 # A fold moves an estimate by a third of its error. This many errors mean that it went to infinity.
 _WILD_MOVE = 2.5
@@ -68,14 +71,19 @@ class Correction:
         cls, fit: TiedFit, weightings: Sequence[Weighting], spec: Spec, memory: Memory | None
     ) -> Correction:
         control = replace(spec.control, tol=max(spec.control.tol, _TOLERANCE))
-        history = np.zeros(fit.gammas.shape[1], bool) if memory is None else memory.terms
-        moves, placebos = np.zeros((2, 2, *fit.gammas.shape))
-        if not history.all():
-            moves = np.array(list(_folds(fit, control))) - fit.gammas
+        sample, history = fit.system.stack.sample, np.zeros(fit.gammas.shape[1], bool)
+        moves, placebos = (
+            np.zeros((FOLDS, *fit.gammas.shape)),
+            np.zeros((PLACEBOS, *fit.gammas.shape)),
+        )
         if memory is not None:
             rng = np.random.default_rng(0)  # the same data always give the same numbers
-            samples = (memory.draw(rng) for _ in range(PLACEBOS))
-            placebos = np.array([_placebo(fit, x, weightings, spec, control) for x in samples])
+            for refit in placebos:
+                refit[:] = _placebo(fit, drawn := memory.draw(rng), weightings, spec, control)
+                # A placebo keeps each sender's own activity, so that term is like any covariate.
+                history |= memory.terms & ~np.isclose(_sums(drawn), _sums(sample), 1e-9, 1e-9)
+        if not history.all():
+            moves = np.array(list(_folds(fit, control))) - fit.gammas
         knots = [getattr(x, "time", sum(x.needs) / 2) for x in weightings]
         return cls(np.array(knots), moves, placebos, history)
 
@@ -102,6 +110,13 @@ class Correction:
         )
 
 
+def _sums(sample: Sample) -> Array:
+    """Each of the user's terms, summed over the events."""
+    events = sample.events
+    z = sample.z + sample.scaling.offsets(events.sender, events.receiver)
+    return events.weighted(z).sum(axis=1)
+
+
 def _folds(fit: TiedFit, control: Control) -> Iterator[Array]:
     """The coefficients without each tenth of the dyads. Each node loses a tenth of its own.
 
@@ -120,7 +135,8 @@ def _placebo(
     fit: TiedFit, sample: Sample, weightings: Sequence[Weighting], spec: Spec, control: Control
 ) -> Array:
     own = fit.system.stack
-    stack = Stack.of(sample, weightings, spec.baseline, own.coordinates.shared, own.shares)
+    shared, omitted = own.coordinates.shared, own.coordinates.omitted
+    stack = Stack.of(sample, weightings, spec.baseline, shared, own.shares, omitted)
     start = np.zeros(stack.size)
     start[: own.coordinates.size] = fit.coordinates[: own.coordinates.size]
     if (found := solve_tied(stack, control, start)) is None:

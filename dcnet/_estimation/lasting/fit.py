@@ -15,7 +15,7 @@ from dcnet._estimation.lasting.census import census
 from dcnet._estimation.lasting.correction import Correction, Memory
 from dcnet._estimation.lasting.joint import TiedJoint
 from dcnet._estimation.lasting.record import Lasting
-from dcnet._estimation.pooled import Pooled, SharedTerms, fitted_kernels
+from dcnet._estimation.pooled import Pooled, SharedTerms, estimate_pooled, fitted_kernels
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.spec import Spec
 from dcnet._variance.tied import TiedVariance
@@ -31,7 +31,7 @@ class JointFit:
     workers: Workers
     spec: Spec
     constant: Array
-    memory: Memory | None
+    memory: Memory | None = None
 
     @property
     def _sample(self) -> Sample:
@@ -83,3 +83,10 @@ class JointFit:
         if isinstance(found := self._found, TiedJoint):
             return TiedVariance(found.fit, sample)
         return () if found is None else found.influences
+
+
+def pooled_fit(workers: Workers, spec: Spec, memory: Memory | None = None) -> Pooled:
+    """The fit with all terms constant, beside any pair effects."""
+    if not (sample := workers.shared).ties:
+        return estimate_pooled(workers, sample, spec)
+    return JointFit(workers, spec, np.ones(sample.n_terms, dtype=bool), memory).pooled

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dcnet._base.aliases import Array
 from dcnet._base.groups import reciprocal
 from dcnet._estimation.estimates import Estimates
-from dcnet._estimation.lasting.census import levelless_terms
+from dcnet._estimation.lasting.census import level_spectrum, redundant_terms
 from dcnet._estimation.lasting.correction import Bias, Correction
 from dcnet._estimation.lasting.record import with_lasting
 from dcnet._estimation.snapshot import solve_local
@@ -19,6 +19,7 @@ from dcnet._fitting.kernels import Interval, Weighting
 from dcnet._fitting.sample import Sample
 from dcnet._fitting.solver import Start
 from dcnet._fitting.spec import MIN_TERM_EVENTS, Reason, Spec
+from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.tied.solver import TiedFit, solve_tied
 from dcnet._fitting.tied.stack import Stack
 from dcnet._pairs.rates import inner_products
@@ -47,11 +48,17 @@ def relative_to_nodes(sample: Sample, factors: Array, gamma: Array, spec: Spec) 
 
 @dataclass(frozen=True)
 class TiedJoint:
-    """A converged fit over the `weightings`."""
+    """A converged fit over the `weightings`.
+
+    The effects absorb a shift of the `levelless` terms. Of shared terms that shift together, the
+    last is omitted, and the others count from it. What is still `lost` has no estimate.
+    """
 
     fit: TiedFit
     weightings: Sequence[Weighting]
     spec: Spec
+    levelless: Array
+    lost: Array
 
     @classmethod
     def of(
@@ -62,8 +69,15 @@ class TiedJoint:
         shared: Array,
     ) -> TiedJoint | None:
         shares = np.ones(len(weightings))
-        fit = solve_tied(Stack.of(sample, weightings, spec.baseline, shared, shares), spec.control)
-        return cls(fit, weightings, spec) if fit else None
+        stack = partial(Stack.of, sample, weightings, spec.baseline, shared, shares)
+        if (fit := solve_tied(stack(), spec.control)) is None:
+            return None
+        levels, total = level_spectrum(fit), fit.system.mass.sum()
+        omitted = redundant_terms(levels, shared, total)
+        lost = omitted | Spectrum(levels.information, total, ~omitted).lost_terms
+        if (levels.lost_terms & ~lost).any():
+            fit = solve_tied(stack(omitted), spec.control)
+        return cls(fit, weightings, spec, levels.lost_terms, lost) if fit else None
 
     @property
     def _stack(self) -> Stack:
@@ -76,15 +90,11 @@ class TiedJoint:
         gamma = np.median(self.fit.gammas, axis=0)
         return relative_to_nodes(self._stack.sample, factors, gamma, self.spec)
 
-    @cached_property
-    def levelless(self) -> Array:
-        return levelless_terms(self.fit)
-
     def estimates(self, correction: Correction | None) -> tuple[Estimates, Array]:
         """Those of the shared terms, and their errors if clustered by nodes."""
         sample, spec, shared = self._stack.sample, self.spec, self._stack.coordinates.shared
         variance, p = TiedVariance(self.fit, sample), sample.n_terms
-        found = variance.influences((), np.diag(1.0 * (shared & ~self.levelless)))
+        found = variance.influences((), np.diag(1.0 * (shared & ~self.lost)))
         n_eff = variance.effective_counts(found)
         found = replace(found, values=found.values * (n_eff >= MIN_TERM_EVENTS)[:, None])
         whitened = whitenings(
@@ -100,9 +110,7 @@ class TiedJoint:
             params=self.fit.gammas[0],
             n_eff=n_eff,
             fragile=variance.rests_on_one_dyad(found) & (not spec.is_poisson),
-            reason=np.where(
-                self.levelless, Reason.TIED, Reason.FEW_EVENTS * (n_eff < MIN_TERM_EVENTS)
-            ),
+            reason=np.where(self.lost, Reason.TIED, Reason.FEW_EVENTS * (n_eff < MIN_TERM_EVENTS)),
         )
         bias = correction.at(0.0, 0.0, np.zeros(p, bool)) if correction else None
         own, by_nodes = (completed(sample, estimates, x.covariance(), bias) for x in tallies)

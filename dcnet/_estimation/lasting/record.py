@@ -10,6 +10,7 @@ from dcnet._base.aliases import Array
 from dcnet._estimation.estimates import Estimates
 from dcnet._estimation.lasting.correction import Correction
 from dcnet._fitting.sample import Sample
+from dcnet._fitting.spec import Reason
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Lasting:
         """Mark the terms whose curves are changes since the origin."""
         return self.levelless & ~self.constant
 
+    @property
+    def absorbed(self) -> Array:
+        """Mark the constant terms that the pair effects leave no value."""
+        return self.constant & (self.fixed.reason == Reason.TIED)
+
     def apply(self, sample: Sample) -> Sample:
         return with_lasting(sample, self.held, self.factors)
 
@@ -47,7 +53,8 @@ def with_lasting(sample: Sample, held: Array | None, factors: Array | None) -> S
     """The sample whose local fits hold these coefficients, and these effects of its exceptions."""
     design = sample.design
     if factors is not None:
-        by_slot = np.append(np.zeros(design.index.n_cells), factors)
+        by_slot = np.zeros(design.index.n_slots)
+        design.index.own(by_slot)[:] = factors
         weight = design.pieces.weight * design.pieces.owner.spread(by_slot)
         design = replace(design, pieces=replace(design.pieces, weight=weight))
     return replace(sample, design=design, held=held)

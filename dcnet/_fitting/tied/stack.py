@@ -61,21 +61,29 @@ class Ties:
 class Coordinates:
     """How many nodes of each side have effects in each weighting; 0 for none, 1 for a level.
 
-    `terms` has the coefficients' positions, weightings by terms.
+    `terms` has the coefficients' positions, weightings by terms. `omitted` terms count as zero.
     """
 
     sizes: tuple[int, int]
     shared: Array
+    omitted: Array
     terms: Array
 
     @classmethod
-    def of(cls, sample: Sample, baseline: str, count: int, shared: Array) -> Coordinates:
+    def of(
+        cls, sample: Sample, baseline: str, count: int, shared: Array, omitted: Array
+    ) -> Coordinates:
         senders = sample.effects in ("both", "sender") and baseline != "sender"
         receivers = sample.effects in ("both", "receiver")
         level = baseline == "smooth" and not (senders or receivers)
         sizes = sample.shape[0] * senders + level, sample.shape[1] * receivers
         own = np.cumsum(np.tile(~shared, count)).reshape(count, -1) + shared.sum()
-        return cls(sizes, shared, count * sum(sizes) - 1 + np.where(shared, np.cumsum(shared), own))
+        return cls(
+            sizes,
+            shared,
+            omitted,
+            count * sum(sizes) - 1 + np.where(shared, np.cumsum(shared), own),
+        )
 
     @property
     def blocks(self) -> list[slice]:
@@ -99,7 +107,7 @@ class Coordinates:
         values, where = np.ones((len(i), width)), np.empty((len(i), width), np.int32)
         for column, ((nodes, n), block) in enumerate(zip(ends, self.blocks, strict=True)):
             where[:, column] = block.start + k * n + nodes * (n > 1)
-        values[:, len(ends) :], where[:, len(ends) :] = z.T, self.terms[k]
+        values[:, len(ends) :], where[:, len(ends) :] = z.T * ~self.omitted, self.terms[k]
         firsts = np.arange(len(i) + 1, dtype=np.int32) * width
         return sparse.csr_matrix((values.ravel(), where.ravel(), firsts), (len(i), self.size))
 
@@ -136,10 +144,12 @@ class Stack:
         baseline: str,
         shared: Array,
         shares: Array,
+        omitted: Array | None = None,
     ) -> Stack:
         """The terms marked `shared` have one coefficient, and the others one for each weighting."""
         ties, design, n_ticks = Ties.of(sample), sample.design, 0
-        coordinates = Coordinates.of(sample, baseline, len(weightings), shared)
+        omitted = np.zeros_like(shared) if omitted is None else omitted
+        coordinates = Coordinates.of(sample, baseline, len(weightings), shared, omitted)
         parts, spans, of_events, ticked, n_rows = [], [], [], [], 0
         event_weights = np.zeros(len(sample.events))
         for k, (weighting, share) in enumerate(zip(weightings, shares, strict=True)):

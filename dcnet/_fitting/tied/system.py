@@ -165,11 +165,12 @@ class TiedSystem:
 
         def solve(residual: Array) -> Array:
             rows, columns = (
-                residual[:, x].T.reshape(count, -1, len(residual)) for x in (senders, receivers)
+                residual[:, x].T.reshape(count, size, len(residual))
+                for x, size in ((senders, n), (receivers, m))
             )
             b = inverse @ (columns - shares.swapaxes(1, 2) @ rows)
             a = rows * per_row - shares @ b
-            return np.vstack([x.reshape(-1, len(residual)) for x in (a, b)]).T
+            return np.vstack([np.concatenate(x) for x in (a, b)]).T
 
         return solve
 
