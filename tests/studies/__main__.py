@@ -45,6 +45,7 @@ STUDIES = {
         groups.teams,
         groups.real_groups,
         ties.real_ties,
+        ties.real_fixed_terms,
         ties.trade_panels,
         ties.real_tied_history,
         ties.tied_history,

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 import dcnet
-from tests.studies.constructions import real_network, shuffled
+from tests.studies.constructions import planted, real_network, shuffled
 from tests.studies.defaults import N_BOOT
 from tests.studies.memory import lasting_ties
-from tests.studies.runner import covers, number, percent
+from tests.studies.runner import covers, curve_covers, number, percent
 
 RUNS, HISTORY_RUNS = 200, 100
 STEP, RTA = 0.7, 0.5
+NETWORKS = ("football", "hospital", "enron")
 PANELS = [(30, 3), (30, 20), (60, 8), (100, 3), (100, 10)]
 HISTORY = "~ np.log1p(inertia(0.05)) + np.log1p(reciprocity(0.05))"
 
@@ -96,10 +97,30 @@ def treaty_fit(rng, name):
 
 
 def real_ties(run):
-    return [
-        {"network": name} | _row(run(treaty_fit, name, runs=RUNS))
-        for name in ("football", "hospital", "enron")
-    ]
+    return [{"network": name} | _row(run(treaty_fit, name, runs=RUNS)) for name in NETWORKS]
+
+
+def _falling(t):
+    return 0.5 + 0.4 * np.cos(np.pi * t)
+
+
+def fixed_term_fit(rng, name):
+    """Groups are fixed in time, so the curves are changes since the first of the times."""
+    data, times = real_network(name, rng), np.array([0.1, 0.5, 0.9])
+    model = planted(data, rng, 3, _falling).model("~ same(g)", pair_effects=True)
+    res, truth = model.fit(times), (_falling(times) - _falling(times[0]))[:, None]
+    plain = model.fit(times, res.bandwidth, bias_correction=False, small_sample=False)
+    null = planted(data, rng, 3, lambda t: 0.5).model("~ C(g_i):C(g_j)", pair_effects=True)
+    trend = null.fit(1, res.bandwidth, constant=True, bias_correction=False).test_trend
+    return {
+        "change covers": curve_covers(res, truth)[1:],
+        "change covers, uncorrected": curve_covers(plain, truth)[1:],
+        "trend test of `g_i:g_j` rejects": trend("coef", n_boot=N_BOOT, rng=rng).pvalue <= 0.05,
+    }
+
+
+def real_fixed_terms(run):
+    return [{"network": x} | _row(run(fixed_term_fit, x, runs=RUNS)) for x in NETWORKS]
 
 
 def panel_fit(rng, n, n_years):
@@ -139,7 +160,7 @@ def no_memory_fit(rng, name):
 def real_tied_history(run):
     return [
         {"network": name} | _history_row(run(no_memory_fit, name, runs=HISTORY_RUNS))
-        for name in ("football", "hospital", "enron")
+        for name in NETWORKS
     ]
 
 
