@@ -14,6 +14,7 @@ from dcnet._base.timeline import expand_ranges, order_of, starts_run
 
 # Listing costs no more than running sums, up to this many entries for each range and position.
 _SHORT = 3
+_HANDS = 4
 
 
 def _running(weights: Array) -> Array:
@@ -110,11 +111,16 @@ class NodeChanges:
             owner, positions = np.tile(np.arange(len(nodes)), 2), np.append(ranges.lo, ranges.hi)
         keys = positions.astype(np.int64) * n_nodes + gather(nodes, owner)
         order = order_of(keys)
-        firsts = np.flatnonzero(starts_run(keys := gather(keys, order)))
-        self.where = tuple(x.astype(np.int32) for x in np.divmod(gather(keys, firsts), n_nodes))
+        is_new = starts_run(keys := gather(keys, order))
+        # Additions to one place wait for each other, so neighbouring entries are dealt apart.
+        count = np.count_nonzero(is_new)
+        dealt = np.concatenate([np.arange(k, count, _HANDS) for k in range(_HANDS)])
+        places = np.empty(count, np.int64)
+        places[dealt] = keys[is_new]
+        self.where = tuple(x.astype(np.int32) for x in np.divmod(places, n_nodes))
         signs = np.ones(len(keys)) if self.listed else 1.0 - 2 * (order >= len(nodes))
-        entries = signs, gather(owner, order), np.append(firsts, len(keys))
-        self.of_ranges = sparse.csr_matrix(entries, (len(firsts), len(nodes))).tocoo()
+        entries = gather(dealt, np.cumsum(is_new) - 1), gather(owner, order)
+        self.of_ranges = sparse.coo_matrix((signs, entries), (count, len(nodes)))
 
 
 class NodeRanges:

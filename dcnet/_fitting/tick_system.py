@@ -193,12 +193,11 @@ class TickSystem(NodeSystem):
         exposure = risk.spans.within(jumps)
         margins = [np.zeros((len(risk.z), len(own))) for own in effects]
         if self.free and len(risk.z):
-            at_means, centred = jumps * self.z_means, risk.z * exposure
-            centred -= risk.spans.within(at_means)
             for side in self.free:
+                masses = self.sides[side].factors * exposure
                 sums = rates.table_z_margins(side, jumps, effects[1 - side])
-                sums -= rates.table_margins(side, rates.table, at_means, effects[1 - side])
-                sums += rates.by_node(side, centred * self.sides[side].factors)
+                sums += np.array([rates.by_node(side, z * masses) for z in risk.z])
+                sums -= self.sides[side].by_node(jumps * self.z_means, self._may_be_rough)
                 margins[side] = effects[side] * sums
         squares = inner_products(risk.z, risk.z, self._factors * exposure)
         squares += rates.table_z_squares(jumps, self.u, self.v)
