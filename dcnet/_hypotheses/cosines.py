@@ -12,6 +12,8 @@ from scipy import special
 from dcnet._base.aliases import Array
 from dcnet._base.groups import gather, reciprocal
 
+_SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) * 2 - 1
+
 
 def contrasts(
     mass: Callable[[int], Array], n_cells: int, count: int, most_skew: float | None = None
@@ -98,10 +100,19 @@ def largest_statistic(z: Array) -> Array:
     return _scores(z.max(axis=1)).max(axis=0)
 
 
+def random_bits(rng: np.random.Generator, n_dyads: int, count: int) -> Array:
+    """One bit for each dyad and draw, packed in whole bytes for each dyad."""
+    random = np.frombuffer(rng.bytes(n_dyads * count // 8 + 1), np.uint8)
+    if count % 8 == 0:
+        return random[:-1].reshape(n_dyads, count // 8)
+    return np.packbits(np.unpackbits(random, count=n_dyads * count).reshape(n_dyads, count), axis=1)
+
+
+def signs_of(bits: Array) -> Array:
+    """The signs of packed bits, eight for each byte of the last axis."""
+    return _SIGNS.take(bits, axis=0, mode="clip").reshape(*bits.shape[:-1], 8 * bits.shape[-1])
+
+
 def random_signs(rng: np.random.Generator, n_dyads: int, count: int) -> Array:
     """One sign for each dyad and draw."""
-    random = np.frombuffer(rng.bytes(n_dyads * count // 8 + 1), np.uint8)
-    bits = np.unpackbits(random, count=n_dyads * count).view(np.int8)
-    bits += bits
-    bits -= 1
-    return bits.astype(np.float32).reshape(n_dyads, count)
+    return signs_of(random_bits(rng, n_dyads, count))[:, :count]

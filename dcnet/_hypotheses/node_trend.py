@@ -217,7 +217,7 @@ def node_trend(
     del pairs  # its null fit is as large as the flips
     ends = [end[atoms.pair] for end in ends]
     flips = Flips.of(ends, n, values, net * (not relative), atoms.unit, dyad[atoms.pair])
-    z = flips.standardised(np.ones((flips.n_units, 1), np.float32))[..., 0].astype(float)
+    z = flips.standardised(np.full((flips.n_units, 1), 255, np.uint8), 1)[..., 0].astype(float)
     statistic = np.where(flips.is_known, trend_statistic(z), np.nan)
     when, sign = Cosines(mass, _CONTRASTS).extremes(z)
     side = np.append(np.repeat(sample.sides, sizes), -1).astype(int)
