@@ -59,14 +59,14 @@ def narrowest_bandwidth(sample: Sample, spec: Spec) -> float:
 
 
 def auto_bandwidths(
-    workers: Workers, sample: Sample, spec: Spec, rows: Sequence[Family]
+    workers: Workers, sample: Sample, spec: Spec, rows: Sequence[Family], least: float = 0.0
 ) -> tuple[float, float]:
-    """Choose the bandwidths for nodes and for coefficients."""
+    """Choose the bandwidths for nodes and for coefficients, neither below `least`."""
     times = sample.axis.middles(_PILOT_TIMES)
     spec = replace(spec, control=Control(tol=_PILOT_TOLERANCE))
     if _fits_each_step(sample, spec, rows):
         return STEP_ALONE, STEP_ALONE
-    floor = narrowest_bandwidth(sample, spec)
+    floor = max(narrowest_bandwidth(sample, spec), least)
 
     def for_nodes(spec: Spec) -> float:
         def ratio(width: float) -> float:
@@ -103,6 +103,8 @@ def auto_bandwidths(
     first = 0.5 * n_events ** (-1 / 5) * sample.length / spec.spread
     # The coefficients' fit must follow whatever of the node effects its baseline leaves.
     widest = max(for_nodes(spec), h_nodes) if spec.has_ticks else h_nodes
+    if widest <= floor:
+        return h_nodes, floor
     first = max(min(first, widest), floor)
     typical = max(float(np.median([pilot.n_eff for pilot in pilots(first)])), 1e-9)
     floor = min(max(floor, first * _TYPICAL_TERM_EVENTS / typical), widest)

@@ -30,7 +30,8 @@ class ModelRecord:
     """`sample` is None once the data are removed; `feedback` is None without history terms.
 
     `fingerprints` has, for each column of dyads, a short hash of its value in each piece. The
-    `evaluator` of a formula with no history terms codes changed covariates.
+    `evaluator` of a formula with no history terms codes changed covariates. If saving lost a
+    function that Cox's design needs, that design is `saved_for_cox`.
     """
 
     description: Description
@@ -38,6 +39,7 @@ class ModelRecord:
     feedback: Feedback | None
     fingerprints: dict[str, Array] = field(default_factory=dict)
     evaluator: Evaluator | None = None
+    saved_for_cox: tuple[Sample, Feedback] | None = None
 
     def require_sample(self, purpose: str) -> Sample:
         if self.sample is None:
@@ -66,7 +68,8 @@ class ModelRecord:
     @cached_property
     def _for_cox(self) -> tuple[Sample, Feedback]:
         assert self.sample is not None and self.feedback is not None
-        return at_event_times(self.sample, self.feedback, self.description.options)
+        options = self.description.options
+        return self.saved_for_cox or at_event_times(self.sample, self.feedback, options)
 
     def without_data(self) -> ModelRecord:
         return ModelRecord(replace(self.description, node_columns={}), None, None)

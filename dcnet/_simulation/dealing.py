@@ -10,6 +10,7 @@ import pandas as pd
 from dcnet._base.aliases import Array
 from dcnet._base.timeline import distinct, order_by, row_codes, starts_run
 from dcnet._data.network import EventLog
+from dcnet._fitting.ranks import event_ranks
 from dcnet._fitting.sample import Sample
 
 # Rounds of swaps, where not every order of a sender's events is as likely.
@@ -48,7 +49,7 @@ class BySender:
     @classmethod
     def of(cls, sample: Sample, events: EventLog, marks: list[Array], edges: Array) -> BySender:
         """`sample` has the risk set. The `marks` tell apart events that are otherwise alike."""
-        i, j = _ranks(events, sample)
+        i, j = event_ranks(events, sample)
         sizes, pair = events.weighted(np.ones(len(events))), None
         act = np.arange(len(events)) if events.group is None else events.group
         if sample.axis.stepped and events.group is None:
@@ -139,19 +140,6 @@ def _have_room(pair: Array, time: Array, a: Array, b: Array) -> Array:
     has_room = np.ones(len(a), dtype=bool)
     has_room[moves] = (is_alone[movers] & is_alone[len(pair) :]).reshape(2, -1).all(axis=0)
     return has_room
-
-
-def _ranks(events: EventLog, sample: Sample) -> tuple[Array, Array]:
-    """Each event's nodes, numbered from the quietest. With no direction, the busier comes first."""
-    offset = 0 if sample.design.index.one_mode else sample.shape[0]
-    ends = np.stack([events.sender, events.receiver + offset])
-    totals, instant = np.bincount(ends.ravel()), np.cumsum(starts_run(events.time))
-    traits = [np.tile(instant**2.0 % 65521, 2), np.tile(instant, 2), totals[ends[::-1]].ravel()]
-    if not sample.undirected:
-        traits.insert(0, np.append(instant, 0 * instant))
-    order = np.lexsort([*(np.bincount(ends.ravel(), x) for x in traits), totals])
-    i, j = np.argsort(order)[ends]
-    return (np.maximum(i, j), np.minimum(i, j)) if sample.undirected else (i, j)
 
 
 @dataclass(frozen=True)

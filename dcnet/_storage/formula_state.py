@@ -83,7 +83,7 @@ def read_feedback(state: State) -> Feedback:
         setting=state["setting"],
         earlier=EventLog(**state["earlier"]),
         marked=state["marked"] and _read_marked(state["marked"]),
-        is_predictable=state.get("is_predictable", False),  # older pieces start at their event
+        is_predictable=state["is_predictable"],
     )
 
 

@@ -161,7 +161,11 @@ _LASTING_TIES = (
 
 
 def _model_from_3(model: State) -> State:
-    return model | {"n_pairs": 0, "evaluator": None}
+    sample = model["sample"] and {"degrees": None} | model["sample"]
+    feedback = model["feedback"] and {"is_predictable": False} | model["feedback"]
+    options = {"pair_effects": False} | model["options"]
+    added = {"n_pairs": 0, "evaluator": None}
+    return model | {"sample": sample, "feedback": feedback, "options": options} | added
 
 
 def _from_3(state: State) -> State:
@@ -174,7 +178,8 @@ def _from_3(state: State) -> State:
     terms = " ".join(model["terms"]["names"])
     if derived["method_notes"] is not None and (model["feedback"] or _HISTORY.search(terms)):
         derived = derived | {"method_notes": [*derived["method_notes"], _LASTING_TIES]}
-    return state | {"model": _model_from_3(model), "derived": derived, "lasting": None}
+    added = {"lasting": None, "for_cox": None}
+    return state | {"model": _model_from_3(model), "derived": derived} | added
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -41,7 +41,7 @@ def read_sample(state: State, description: Description) -> Sample:
     index = PairIndex(
         Groups(**senders), Groups(**receivers), state["exceptions"], options.one_mode, presence
     )
-    courses = tuple(Course(**x | {"nodes": Runs(**x["nodes"])}) for x in state.get("degrees") or ())
+    courses = tuple(Course(**x | {"nodes": Runs(**x["nodes"])}) for x in state["degrees"] or ())
     pieces = Pieces(owner=Runs(**state["owner"]), **state["pieces"])
     design = PairDesign(index, pieces, Degrees(courses) if courses else None)
     events, scaling = EventLog(**state["events"]), Scaling(**state["scaling"])

@@ -4,6 +4,8 @@ The keys written here are the file format. A class may change freely; a key may 
 a new format version and a migration in `migrations`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -65,7 +67,8 @@ def to_state(record: Record) -> State:
     derived, pooled = record.derived, record.derived.pooled
     return {
         "kind": "results",
-        "model": _model(record.model),
+        "model": (model := _model(record.model)),
+        "for_cox": _for_cox(record) if (model["feedback"] or {}).get("lost_names") else None,
         "spec": fields_of(
             record.spec,
             _SPEC,
@@ -121,7 +124,18 @@ def from_state(state: State) -> Record:
         _read_model(state["model"]),
         state["lasting"] and _read_lasting(state["lasting"]),
     )
+    if for_cox := state["for_cox"]:
+        sample = read_sample(for_cox["sample"], model.description)
+        model = replace(model, saved_for_cox=(sample, read_feedback(for_cox["feedback"])))
     return FitRecord(model, spec, state["rule"], state["times"], estimates, derived, lasting)
+
+
+def _for_cox(record: FitRecord) -> State | None:
+    """The fit's own design, if that is not the model's."""
+    sample, feedback = record.free_sample("save()"), record.model.feedback_for(record.spec.baseline)
+    if feedback is None or sample is record.model.sample:
+        return None
+    return {"sample": sample_state(sample), "feedback": feedback_state(feedback)}
 
 
 def _lasting(lasting: Lasting) -> State:

@@ -150,6 +150,18 @@ def test_a_panel_of_format_2_keeps_its_reading(n_steps, was_rich):
     assert dcnet.load(SAVED / "format_2" / "panel.pkl").record.model.description.meaning.rich_panel
 
 
+@allow_thin
+def test_a_cox_fit_outlives_the_function_on_its_fading_term():
+    def capped(x):
+        return np.minimum(x, 2)
+
+    res = DCCoxNetwork.from_formula("~ capped(inertia(half_life='100D'))", EVENTS).fit(2, "400D")
+    loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(res))))
+    assert "sender baseline" in str(loaded.summary())
+    pd.testing.assert_frame_equal(loaded.pooled().conf_int(), res.pooled().conf_int())
+    pd.testing.assert_frame_equal(loaded.node_effects(), res.node_effects())
+
+
 def test_the_state_holds_only_builtins_and_arrays(res):
     res.summary(), res.node_effects(), res.conf_int(simultaneous=True)
 

@@ -27,9 +27,6 @@ def tied_bandwidths(
     exposure = ties.of_exceptions.sum(design.index.own(by_slot))
     rates = ties.of_events.sum(events.weighted(np.ones(len(events)))) * reciprocal(exposure)
     tied = with_lasting(sample, None, ties.of_exceptions.spread(rates / rates.mean()))
-    widths = auto_bandwidths(Workers(tied, workers.n_jobs, workers.progress), tied, spec, rows)
-    if sample.rich_panel:
-        return widths
     most = max(events.total / sample.unit / sample.n_effects / _EVENTS_AN_EFFECT, 2)
-    least = sample.length / (2 * spec.spread * int(most))
-    return max(widths[0], least), max(widths[1], least)
+    least = 0.0 if sample.rich_panel else sample.length / (2 * spec.spread * int(most))
+    return auto_bandwidths(Workers(tied, workers.n_jobs, workers.progress), tied, spec, rows, least)

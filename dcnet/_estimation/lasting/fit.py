@@ -47,9 +47,12 @@ class JointFit:
     @cached_property
     def _correction(self) -> Correction | None:
         found, spec = self._found, self.spec
-        if isinstance(found, TiedJoint) and spec.bias_correction and len(self.constant):
-            return Correction.of(found.fit, found.weightings, spec, self.memory)
-        return None
+        if not (isinstance(found, TiedJoint) and spec.bias_correction):
+            return None
+        has_estimates = not (self.constant & found.lost).all()
+        return (
+            Correction.of(found.fit, found.weightings, spec, self.memory) if has_estimates else None
+        )
 
     @cached_property
     def pooled(self) -> Pooled:
