@@ -50,10 +50,6 @@ class Fitted:
         """With the effects of the senders (0) or the receivers (1) times these factors."""
         return Fitted(self.gamma, self.u * factors ** (1 - side), self.v * factors**side)
 
-    def level_over(self, other: Fitted) -> float:
-        """The factor between two sets of effects that differ only in their common level."""
-        return float(self.u.max() / other.u.max())
-
     def factors(self, i: Array, j: Array) -> Array:
         """What the effects multiply the rates of the pairs (i, j) by."""
         factors = gather(self.u, i)

@@ -18,6 +18,7 @@ from dcnet._presentation.panels import (
     given_axes,
     grid_shape,
     legend,
+    level_line,
     panels,
     time_axis,
     title,
@@ -60,12 +61,12 @@ def plot_coefficients(
     for name, panel in axes.items():
         in_grid = ax is None and name in cells
         curve = curves[0][name]
-        panel.axhline(0, color="0.6", linewidth=0.6)
+        level_line(panel, 0, color="0.6", linewidth=0.6)
         for k, (label, _) in enumerate(fits):
             if name in curves[k]:
                 curves[k][name].draw(panel, COLORS[k], label, _STYLES[k])
         if np.isfinite(pooled := constant[name]):
-            panel.axhline(pooled, color="0.15", linestyle=":", linewidth=1.1, label="pooled")
+            level_line(panel, pooled, color="0.15", linestyle=":", linewidth=1.1, label="pooled")
         curve.shade_gaps(panel, np.isnan(curve.estimate))
         time_axis(panel, curve.times, small=in_grid)
         if not in_grid:
@@ -143,7 +144,7 @@ def plot_nodes(
     curves = {side: Curve.by(frame, "node") for side, (_, frame) in sides.items()}
     fig, axes = panels(len(nodes), ax, fig, _PANEL)
     for panel, node in zip(axes, nodes, strict=True):
-        panel.axhline(0, color="0.6", linewidth=0.6)
+        level_line(panel, 0, color="0.6", linewidth=0.6)
         own = {side: by_node[node] for side, by_node in curves.items() if node in by_node}
         for side, curve in own.items():
             curve.draw(panel, COLORS[side], sides[side][0], _STYLES[side])

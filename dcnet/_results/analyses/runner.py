@@ -77,10 +77,11 @@ class HypothesisRunner:
 
     @cached_property
     def _by_types(self) -> Workers:
-        """The node tests compare pairs whose spells are equal, so those must be told apart."""
-        sample, workers = self.sample.with_spells_as_types(), self.workers
-        return (
-            workers if sample is self.sample else Workers(sample, workers.n_jobs, workers.progress)
+        """The node tests read all covariates from slots, where degrees are not."""
+        if self.sample.design.degrees is None:
+            return self.workers
+        return Workers(
+            self.sample.with_spells_as_types(), self.workers.n_jobs, self.workers.progress
         )
 
     @property
