@@ -113,6 +113,7 @@ def choice(n, n_events):
     build = partial(model_of, "~ same(group)" + history_terms(2, 0.03), events, nodes)
     ours, res = timed_fit(build, 3, times=1, bandwidth=np.inf, baseline="sender")
     event, chosen, z = _choice_rows(events, nodes["group"].to_numpy(dtype=object), 0.03)
-    theirs, peer = timed(lambda: PHReg(np.ones(len(z)), z, chosen, strata=event).fit())
+    # Its Newton steps have no line search, and diverge on some networks.
+    theirs, peer = timed(lambda: PHReg(np.ones(len(z)), z, chosen, strata=event).fit(maxiter=15))
     np.testing.assert_allclose(peer.params[:3], res.params.iloc[0], atol=1e-6)
     return {"fit": ours, "peer": theirs, "rows": len(z)}

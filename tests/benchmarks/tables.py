@@ -72,9 +72,9 @@ def three_way():
 
 @standard
 def choice():
-    found = measure(peers.choice, 50, 4000)
+    found = measure(peers.choice, 50, 10_000)
     measured = f"{found['fit']:.2f} s; `PHReg` {found['peer']:.1f} s on {found['rows']:,} rows"
-    yield row("n=50, 4,000 events: speed against `PHReg`", measured, found["peer"] / found["fit"])
+    yield row("n=50, 10,000 events: speed against `PHReg`", measured, found["peer"] / found["fit"])
 
 
 @large
