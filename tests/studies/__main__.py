@@ -36,7 +36,6 @@ STUDIES = {
         clock.real_clocks,
         clock.thin_memory,
         memory.memory,
-        memory.memory_terms,
         memory.memory_kinds,
         memory.real_memory,
         memory.real_own_times,

@@ -138,15 +138,6 @@ def memory(run):
     ]
 
 
-def terms_fit(rng):
-    by_term = pvalues(lasting_ties(50, (0.7, 0.0), rng).model(formula()), FOR_SIZE, rng)[1]
-    return {"inertia, 0.7": by_term[0] <= 0.05, "reciprocity, 0": by_term[1] <= 0.05}
-
-
-def memory_terms(run):
-    return [{"term, truth": k, "rejected": percent(x)} for k, x in run(terms_fit).items()]
-
-
 def _real_model(data):
     return data.model(formula(undirected=data.network == "undirected"))
 
@@ -157,10 +148,11 @@ def real_fit(rng, name, construction):
 
 
 def real_memory(run):
+    cells = [(name, "shuffled") for name in NETWORKS]
+    cells += [(name, "drifting") for name in ("football", "hospital")]
     return [
-        {"network": name}
-        | {x: percent(run(real_fit, name, x)["rejected"]) for x in ("shuffled", "drifting")}
-        for name in NETWORKS
+        {"network": name, "times": x, "size": percent(run(real_fit, name, x)["rejected"])}
+        for name, x in cells
     ]
 
 
