@@ -108,7 +108,8 @@ def _controls(dealer: BySender, counts: Array) -> tuple[EventLog, Array]:
     sizes = np.minimum(stop - first, _CONTROLS * np.bincount(group := group.ravel()))
     own, place = expand_ranges(0 * sizes, sizes)
     acts = first[own] + (2 * place + 1) * (stop - first)[own] // (2 * sizes[own])
-    controls = EventLog(*np.divmod(keys[0, own], sample.shape[1]), dealer.time[acts])
+    i, j = np.divmod(keys[0, own], sample.shape[1])
+    controls = EventLog(i, j, dealer.time[acts])
     weights = weights_at(sample, controls)
     shares = weights * (np.bincount(group, counts) * reciprocal(np.bincount(own, weights)))[own]
     return controls[weights > 0], shares[weights > 0]
