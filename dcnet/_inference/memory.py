@@ -151,8 +151,7 @@ def _expected(sample: Sample, rows: EventLog, counts: Array, tie: Array) -> Arra
 
 
 def _summary(sums: _Sums, times: Array, usual: Array) -> tuple[Array, ...]:
-    events, (totals, sizes, scores) = sums.placebo.events, sums.at(times)
-    moved = np.average(times[sums.of_events] != events.time, weights=events.count)
+    (totals, sizes, scores), moved = sums.at(times), sums.placebo.moved(times[sums.of_events])
     gaps = scores - usual
     return totals, sizes, gaps.sum(axis=1), gaps @ gaps.T, moved
 

@@ -63,7 +63,7 @@ class ModelRecord:
             return None
         given = self.sample_for("A placebo", baseline), feedback, self.description.options, baseline
         placebo = cache(partial(Placebo.of, *given, usual=PLACEBO_CELLS))
-        return Memory(feedback.history_terms, lambda rng: placebo().draw(rng))
+        return Memory(feedback.history_terms, lambda rng: placebo().draw_unlike(rng))
 
     @cached_property
     def _for_cox(self) -> tuple[Sample, Feedback]:

@@ -29,6 +29,8 @@ from dcnet._simulation.stand_ins import at_event_times, settled, slot_keys, with
 
 CELLS = 10
 _LEAST_STEPS = 4
+# A placebo in which a smaller share of the events has another time is much like the data.
+FEW_MOVED = 0.25
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,15 @@ class Placebo:
     def draw(self, rng: np.random.Generator) -> Sample:
         """A placebo in the sample's own units, ready for the baseline."""
         return self.at(self.dealer.times(rng))
+
+    def moved(self, times: Array) -> float:
+        """The share of the events that these times move."""
+        return float(np.average(times != self.events.time, weights=self.events.count))
+
+    def draw_unlike(self, rng: np.random.Generator) -> Sample | None:
+        """A placebo, unless it would be much like the data."""
+        times = self.dealer.times(rng)
+        return self.at(times) if self.moved(times) >= FEW_MOVED else None
 
     def at(self, times: Array) -> Sample:
         """The sample if `events` had these times."""

@@ -55,7 +55,10 @@ def _thin_advice(
             "are changes since the first time, where they are thin, so have no value",
             "Start times= later, or use coef_changes()",
         ),
-        Reason.UNSTABLE: ("rest on too few pairs for the correction", uncorrected),
+        Reason.UNSTABLE: (
+            "have too few pairs, or events that can move, for the correction",
+            uncorrected,
+        ),
     }
 
 

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import dcnet
 from dcnet._cli import main
+from tests.estimation.test_pair_effects import model_of, panel
 from tests.studies.constructions import RealNetwork
 from tests.studies.memory import lasting_ties
 from tests.studies.ties import HISTORY, STEP, with_treaties
@@ -94,6 +96,14 @@ def test_the_placebo_corrects_history_terms():
     )
     again = RealNetwork(reordered, data.nodes, "directed").model(HISTORY, pair_effects=True)
     assert_allclose(again.fit(1, 0.25, constant=True).params, res.params, atol=1e-4)
+
+
+def test_a_placebo_that_moves_nothing_corrects_nothing():
+    table = panel(level=6).assign(y=lambda x: x["y"] + x.index)
+    model = model_of(table, "~ np.log1p(inertia(1))", rich_panel=False)
+    with pytest.warns(EstimationWarning, match="events that can move"):
+        res = model.fit(1, 2, constant=True)
+    assert res.params.isna().all().all() and res.params_raw.notna().all().all()
 
 
 def test_a_term_that_placebos_keep_is_not_corrected_to_zero():

@@ -29,10 +29,10 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Memory:
-    """The history `terms`, and what draws a sample with the same ties and no memory."""
+    """The history `terms`, and what draws a sample with the same ties and no memory, if any."""
 
     terms: Array
-    draw: Callable[[np.random.Generator], Sample]
+    draw: Callable[[np.random.Generator], Sample | None]
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,10 @@ class Correction:
         if memory is not None:
             rng = np.random.default_rng(0)  # the same data always give the same numbers
             for refit in placebos:
-                refit[:] = _placebo(fit, drawn := memory.draw(rng), weightings, spec, control)
+                if (drawn := memory.draw(rng)) is None:
+                    placebos[:], history = np.nan, memory.terms
+                    break
+                refit[:] = _placebo(fit, drawn, weightings, spec, control)
                 # A placebo keeps each sender's own activity, so that term is like any covariate.
                 history |= memory.terms & ~np.isclose(_sums(drawn), _sums(sample), 1e-9, 1e-9)
         if not history.all():

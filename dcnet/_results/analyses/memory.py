@@ -11,9 +11,8 @@ from dcnet._inference.memory import REFITS, OrderEvidence, order_evidence, place
 from dcnet._results.analyses.points import Points
 from dcnet._results.hypothesis import NetworkTestResults, Part
 from dcnet._simulation.dealing import ByStep
-from dcnet._simulation.placebo import Placebo
+from dcnet._simulation.placebo import FEW_MOVED, Placebo
 
-_FEW_MOVED = 0.25
 _READING = (
     f"The estimate is the uncorrected pooled one, and the placebo is the mean of {REFITS} refits. "
     "Their excess understates memory, and can even have the wrong sign. The p-values and "
@@ -127,7 +126,7 @@ def _why_fixed(placebo: Placebo) -> str:
 
 def _problems(placebo: Placebo, evidence: OrderEvidence, names: Array, excess: Array) -> list[str]:
     history, found = placebo.feedback.history_terms, []
-    if evidence.moved < _FEW_MOVED:
+    if evidence.moved < FEW_MOVED:
         found.append(f"Few events can move, so the test is weak. {_why_fixed(placebo)}")
     if (fixed := history & np.isnan(evidence.net[0])).any():
         found.append(
