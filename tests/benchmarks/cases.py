@@ -92,6 +92,24 @@ def report():
     return {name: min(seconds) for name, seconds in found.items()}
 
 
+def ties(n, n_events):
+    """Each node has about five partners, who meet twice on average."""
+    rng = np.random.default_rng(0)
+    pairs = rng.integers(n, size=(2, n_events // 2))
+    i, j = rng.choice(pairs[:, pairs[0] != pairs[1]], n_events, axis=1)
+    events = pd.DataFrame({"sender": i, "receiver": j, "time": rng.random(n_events)})
+    nodes = pd.DataFrame({"group": rng.integers(3, size=n)})
+
+    def fit():
+        res = DCCoxNetwork.from_formula("~ same(group)", events, nodes, pair_effects=True).fit()
+        res.summary()
+        return res
+
+    seconds, res = timed(fit)
+    assert res.converged.all() and res.bse.notna().all().all()
+    return {"whole": seconds, "memory": peak_gigabytes()}
+
+
 def continuous(n):
     events, nodes, _ = categorical(n, 500_000)
     nodes["x"] = np.random.default_rng(1).normal(size=n)

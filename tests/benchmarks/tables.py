@@ -92,6 +92,12 @@ def million():
 
 
 @large
+def many_ties():
+    found = measure(cases.ties, 100_000, 1_000_000)
+    yield memory("n=100,000, a million events, pair effects", found, 4, f"{found['whole']:.0f} s")
+
+
+@large
 def continuous():
     found = measure(cases.continuous, 5000)
     yield memory("n=5,000, `same(group) + absdiff(x)`", found, 4, a_time(found["fit"]))
