@@ -131,7 +131,7 @@ def describe(
     fragile = rest_on_one_dyad(dyad_information(sample, local, zt, inverse), moments)
     raw = np.where(n_eff < MIN_TERM_EVENTS, np.nan, solution.gamma)
     reason = np.where(n_eff < MIN_TERM_EVENTS, Reason.FEW_EVENTS, failure * borrowed)
-    if reason.any() and sample.design.varies:
+    if reason[solution.free].any() and sample.design.varies:
         reason[_constant_terms(sample, local.weighting) & (reason > 0)] = Reason.CONSTANT
     n_eff *= ~borrowed
     return Coefficients(

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -150,13 +151,13 @@ def _expected(sample: Sample, rows: EventLog, counts: Array, tie: Array) -> Arra
     return expected.reshape(copies, -1).mean(axis=0)
 
 
-def _summary(sums: _Sums, times: Array, usual: Array) -> tuple[Array, ...]:
+def _summary(sums: _Sums, times: Array, usual: Array) -> tuple[Any, ...]:
     (totals, sizes, scores), moved = sums.at(times), sums.placebo.moved(times[sums.of_events])
     gaps = scores - usual
     return totals, sizes, gaps.sum(axis=1), gaps @ gaps.T, moved
 
 
-def _dealt(sums: _Sums, seeds: Array, usual: Array) -> Iterator[tuple[Array, ...]]:
+def _dealt(sums: _Sums, seeds: Array, usual: Array) -> Iterator[tuple[Any, ...]]:
     for seed in seeds:
         yield _summary(sums, sums.dealer.times(np.random.default_rng(seed)), usual)
 

@@ -55,6 +55,8 @@ def lasting_notes(record: FitRecord) -> list[str]:
             f"{name_terms(description, lasting.absorbed)}. The latter is omitted, and the others "
             "count from it."
         )
+    if record.model.feedback is not None and not record.spec.bias_correction:
+        notes.append("Pair effects bias history terms downward, and bias_correction is off.")
     if (correction := lasting.correction) is None:
         return notes
     if not correction.history.all():

@@ -219,6 +219,13 @@ def test_the_correction_is_the_jackknife_over_dyads():
     assert res.pooled().params.equals(res.params.iloc[0].rename(None))
 
 
+def test_a_smoothed_curve_has_a_smoothed_correction():
+    model = model_of(panel(3), "~ x")
+    alone, wide = (model.fit("steps", width) for width in (0.5, 1e6))
+    assert alone.bias["x"].std() > 1e-4
+    assert_allclose(wide.record.lasting.correction.moves.std(axis=1), 0, atol=1e-9)
+
+
 def test_results_do_not_depend_on_how_the_table_is_written():
     table = panel(4)
     names = np.random.default_rng(0).permutation(12)

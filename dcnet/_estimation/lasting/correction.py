@@ -87,8 +87,10 @@ class Correction:
                 history |= memory.terms & ~np.isclose(_sums(drawn), _sums(sample), 1e-9, 1e-9)
         if not history.all():
             moves = np.array(list(_folds(fit, control))) - fit.gammas
-        knots = [getattr(x, "time", sum(x.needs) / 2) for x in weightings]
-        return cls(np.array(knots), moves, placebos, history)
+        knots = np.array([getattr(x, "time", sum(x.needs) / 2) for x in weightings])
+        if fit.system.stack.is_disjoint and np.isfinite(spec.h_coef):
+            moves, placebos = (_smoothed(x, knots, sample, spec) for x in (moves, placebos))
+        return cls(knots, moves, placebos, history)
 
     def _refits(self, time: float) -> tuple[Array, Array]:
         position = np.interp(time, self.knots, np.arange(len(self.knots)))
@@ -111,6 +113,16 @@ class Correction:
             self.history,
             placebos.var(axis=0, ddof=1),
         )
+
+
+def _smoothed(refits: Array, steps: Array, sample: Sample, spec: Spec) -> Array:
+    """A panel's refits have a value for each step. A curve that smooths those must smooth these."""
+    smoothed = np.empty(refits.shape)
+    for k, step in enumerate(steps):
+        kernel = spec.for_coefficients(step, sample.axis)
+        weights = kernel.weights(steps[rows := kernel.rows(steps)])
+        smoothed[:, k] = np.average(refits[:, rows], axis=1, weights=weights)
+    return smoothed
 
 
 def _sums(sample: Sample) -> Array:
