@@ -68,7 +68,7 @@ def lasting_notes(record: FitRecord) -> list[str]:
         notes.append(
             f"History terms are corrected by the mean of {PLACEBOS} placebos, which have the same "
             "ties and no memory. That centres them on 0 if there is none, but shrinks a true "
-            "effect: by half or more if memory is long and nodes have few partners. test_memory() "
+            "effect, the more so if memory is long and nodes have few partners. test_memory() "
             "gives a p-value."
         )
     return notes
