@@ -48,7 +48,7 @@ _ESTIMATES = "raw params cov df n_eff fragile converged thin_nodes n_nodes joint
 _NODE_ESTIMATES = "estimate std_err df ceiling n_eff undetermined approximate"
 _SPEC = "h_nodes h_coef kernel method cov_type bias_correction small_sample damping baseline"
 _LIKELIHOOD = "value n_params"
-_CORRECTION = "knots moves placebos history"
+_CORRECTION = "knots moves bends placebos history"
 _POINT = "title heading facts notes nobs cov_type"
 
 
