@@ -59,7 +59,7 @@ def test_a_planted_step_is_found_and_other_analyses_work(tmp_path):
     pooled = res.pooled()
     assert abs(pooled.params.iloc[0] - STEP) < 3 * pooled.bse.iloc[0] < 0.4
     assert res.params.iloc[0].isna().all()  # no treaty has begun
-    assert ((res.params - STEP).abs() < 3.5 * res.bse)[1:].all().all()
+    assert ((res.params - STEP).abs() < 3.5 * res.bse).iloc[1:].all().all()
     assert res.test_trend(n_boot=999, rng=0).pvalue > 0.002
     assert np.isfinite(res.node_effects()["std_err"]).mean() > 0.9
     assert res.node_changes(0.2, 0.8)["pvalue"].median() > 0.1
