@@ -183,15 +183,14 @@ class TiedVariance:
             odds += _odds(dyad.sum(stack.tie.sum(squares)) * per_mass)
         return odds
 
-    @property
-    def _powers(self) -> Array | float:
+    def _powers(self, for_scores: bool) -> Array | float:
         """The power of one less its leverage by which each dyad's residual falls short.
 
         That is the root for Poisson noise, and the whole where a few large flows make the noise.
-        A self-pair's residual mostly repeats those of its node's other pairs, so it gets less.
+        In a test's scores a self-pair gets less, as its residual mostly repeats its node's others.
         """
         has_flows = self.sample.amounts or self.sample.rich_panel
-        return np.where(self._stack.ties.is_loop, 0.75, 1.0) if has_flows else 0.5
+        return np.where(self._stack.ties.is_loop & for_scores, 0.75, 1.0) if has_flows else 0.5
 
     def units(
         self,
@@ -217,7 +216,7 @@ class TiedVariance:
             inverse = Spectrum(inner_products(roots, roots), 1).inverse
             on_terms = self._by_dyad(np.einsum("kn,kn->n", inverse @ roots, roots))
             left = np.maximum(1 / (1 + self._odds + _odds(on_terms) * with_terms), LEAST_LEFT)
-            residuals *= left**-self._powers
+            residuals *= left ** -self._powers(not with_terms)
             spread = np.copysign(np.sqrt(variances), residuals)
         units = Units("dyad", None, *np.divmod(ties.dyad_keys, sample.shape[1]))
         yield units, UnitInfluences(residuals), spread
