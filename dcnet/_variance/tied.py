@@ -19,6 +19,7 @@ from dcnet._fitting.sample import Sample
 from dcnet._fitting.spectrum import Spectrum
 from dcnet._fitting.tied.solver import TiedFit
 from dcnet._fitting.tied.stack import Stack
+from dcnet._fitting.tied.system import RIDGE
 from dcnet._pairs.pieces import Pieces
 from dcnet._pairs.rates import blocks, inner_products
 from dcnet._variance.influence import Influence, UnitInfluences
@@ -28,6 +29,8 @@ from dcnet._variance.units import Units, sets_of_events
 _PRECISION, _SCORE_PRECISION, _PANEL_PRECISION = 1e-5, 1e-7, 1e-11
 # A quantity that keeps less than this share of its variance is absorbed by the pair effects.
 _LEAST_SHARE = 1e-4
+# So is one with more than this gradient in a direction that has no information.
+_UNMET_GRADIENT = 0.03
 # The numbers that are kept of local fits, and that one solve may hold for each of its arrays.
 _KEPT_NUMBERS, _SOLVED_NUMBERS = 2e7, 400_000
 
@@ -111,7 +114,15 @@ class TiedVariance:
         for rows in self._batches(len(direct)):
             target = np.zeros((len(direct[rows]), stack.size))
             target[:, stack.coordinates.terms[0]] = direct[rows]
-            energy[rows] = self._carry(values[rows], target, on_ties[rows], precision)
+            solved = self._carry(values[rows], target, on_ties[rows], precision)
+            if parts:
+                # Local fits have checked their own events, and lean a little on ties that fade.
+                # What the ridge must take of a coefficient's gradient, no data can.
+                unmet = (RIDGE * self.fit.system.diagonal * solved)[:, stack.coordinates.terms]
+                energy[rows] = np.where(np.abs(unmet).sum(axis=(1, 2)) > _UNMET_GRADIENT, np.inf, 0)
+            else:
+                per_event = stack.event_weights.sum() / self._counts.sum()
+                energy[rows] = (solved * target).sum(axis=1) * per_event
         # All three are variances under Poisson noise; the energy is part of the model's.
         supported = self._variance(values) > np.maximum(0.01 * energy, _LEAST_SHARE * local)
         return EventInfluences(values, centres, supported)
@@ -142,7 +153,7 @@ class TiedVariance:
         return blocks(count, budget=max(_SOLVED_NUMBERS // len(self._stack.weight), 1))
 
     def _carry(self, values: Array, target: Array, on_ties: Array, precision: float) -> Array:
-        """Add to `values` how events move quantities with these gradients; return their energy."""
+        """Add to `values` how events move quantities with these gradients; return the solution."""
         stack, system, precondition = self._stack, self.fit.system, self.fit.precondition
         alone = on_ties * system.per_tie
         target -= system.margins(stack.tie.spread(alone))
@@ -152,7 +163,7 @@ class TiedVariance:
         values += (
             stack.ties.of_events.spread(alone - system.tie_means(solved)) * stack.event_weights
         )
-        return (solved * target).sum(axis=1) * stack.event_weights.sum() / self._counts.sum()
+        return solved
 
     def effective_counts(self, found: EventInfluences) -> Array:
         """The number of equally influential events that would inform each quantity as well."""

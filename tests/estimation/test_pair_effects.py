@@ -163,6 +163,14 @@ def test_a_constant_term_that_is_absorbed_has_no_number():
     assert "far absorbed" in " ".join(str(res.summary()).split())
 
 
+def test_a_change_that_no_pair_spans_has_no_number():
+    table = panel()
+    table = table[(table["time"] < 2002) == ((table["sender"] + table["receiver"]) % 3 == 0)]
+    with pytest.warns(EstimationWarning, match="absorbed by the pair effects at 2 of 4"):
+        res = model_of(table, "~ far", risk_set="dyads").fit(**PLAIN)
+    assert res.params["far"].isna().tolist() == [False, False, True, True]
+
+
 def test_terms_by_year_count_from_the_last():
     table = panel().eval("year = time")
     with pytest.warns(EstimationWarning, match=r"\[2003\]'\) are absorbed"):

@@ -12,6 +12,7 @@ import pytest
 import dcnet
 from dcnet import DCCoxNetwork
 from tests.networks import allow_thin
+from tests.studies.constructions import planted, real_network
 from tests.studies.real import size_fit
 
 pytestmark = [allow_thin, pytest.mark.filterwarnings("ignore:Dropped .* self-loops")]
@@ -123,6 +124,16 @@ def test_the_table_of_trade_agreements(formula, column):
     assert res.params["rta"].iloc[0] == pytest.approx(BOOK[formula][column], abs=1e-5)
     if formula == "rta":
         assert res.bse["rta"].iloc[0] == pytest.approx((0.10221, 0.10349)[column], abs=1e-5)
+
+
+def test_fading_ties_do_not_hide_a_change(real_data):
+    real_data("football")
+    rng = np.random.default_rng(10)  # one of the draws in which they did
+    data = planted(real_network("football", rng), rng, 3, lambda t: 0.5 + 0.4 * np.cos(np.pi * t))
+    model = data.model("~ same(g)", pair_effects=True)
+    res = model.fit([0.1, 0.5, 0.9], (0.25, 0.125), bias_correction=False)
+    np.testing.assert_allclose(res.params["same(g)"], [0, -0.38, -0.76], atol=0.35)
+    assert res.bse["same(g)"].iloc[1:].between(0.07, 0.2).all()
 
 
 def test_the_correction_keeps_domestic_sales():
