@@ -120,7 +120,7 @@ def fixed_term_fit(rng, name):
 
 
 def real_fixed_terms(run):
-    return [{"network": x} | _row(run(fixed_term_fit, x, runs=RUNS)) for x in NETWORKS[:2]]
+    return [{"network": x} | _row(run(fixed_term_fit, x, runs=RUNS)) for x in NETWORKS]
 
 
 def panel_fit(rng, n, n_years):
